@@ -1,0 +1,172 @@
+"""The backend for any array-API library. Those for NumPy, PyTorch and CuPy refine it."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from importlib import import_module
+from typing import Any, Self
+
+import numpy as np
+
+from becalm._backends.fft import FFT, load_fft
+from becalm._backends.machine import default_threads, free_host_memory
+from becalm._backends.pointwise import Array, Pass, PointwiseFormula, Swept, is_complex, overlap
+from becalm._backends.team import Team
+from becalm._errors import unknown_name
+
+
+class Backend:
+    """An array library with a device, a precision and an FFT. `get_backend` makes one."""
+
+    default_fft = "xp"
+
+    def __init__(
+        self,
+        namespace: str,
+        device: object = None,
+        precision: str = "float64",
+        fft: str | None = None,
+        threads: int | None = None,
+        team: Team | None = None,
+    ) -> None:
+        self._namespace = namespace
+        self.name = namespace.removeprefix("array_api_compat.")
+        self.xp: Any = import_module(namespace)
+        self.precision = precision
+        self.dtype = getattr(self.xp, precision)
+        self.complex_dtype = self.xp.complex128 if precision == "float64" else self.xp.complex64
+        self.eps = float(np.finfo(precision).eps)
+        self.device = self._find_device(device)
+        self.team = team or Team()
+        self._asked_threads = threads
+        self.threads = threads or default_threads(self.team.on_this_machine)
+        self.fft_name = fft or self.default_fft
+        self.fft: FFT = load_fft(self.fft_name, self.name, self.xp, self.threads)
+
+    def __repr__(self) -> str:
+        return (
+            f"Backend({self.name!r}, device={str(self.device)!r}, dtype={self.precision!r}, "
+            f"fft={self.fft_name!r}, threads={self.threads})"
+        )
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
+        return type(self), self._arguments(self._asked_threads)
+
+    def _arguments(self, threads: int | None) -> tuple[Any, ...]:
+        return self._namespace, self.device, self.precision, self.fft_name, threads, self.team
+
+    def for_worker(self) -> Self:
+        """This backend for one of many workers: on one thread, unless more were asked for."""
+        return type(self)(*self._arguments(self._asked_threads or 1))
+
+    # Devices
+
+    def devices(self) -> list[Any]:
+        return list(self.xp.__array_namespace_info__().devices())
+
+    def _find_device(self, device: object) -> Any:
+        if device is None:
+            return self.xp.empty(0).device
+        if not isinstance(device, str):
+            return device
+        for known in self.devices():
+            if device == str(known) or repr(device) in str(known):
+                return known
+        raise unknown_name(f"{self.name} device", device, map(str, self.devices()))
+
+    def free_memory(self) -> int:
+        return free_host_memory() // self.team.on_this_machine
+
+    def running(self) -> AbstractContextManager[object]:
+        """The library's settings for a solve, which are put back afterwards."""
+        return nullcontext()
+
+    # Moving data
+
+    def asarray(self, values: Array) -> Array:
+        """An array of this library or of the host, on this device and in this precision."""
+        if isinstance(values, np.ndarray | np.generic | list | tuple | float | int | complex):
+            kind = np.result_type(self.precision, 1j if np.iscomplexobj(values) else 1.0)
+            return self._upload(np.asarray(values, dtype=kind, order="C"))
+        dtype = self.complex_dtype if is_complex(values) else self.dtype
+        return values if values.dtype == dtype else self.xp.astype(values, dtype)
+
+    def _upload(self, values: Array) -> Array:
+        return self.xp.asarray(values, device=self.device)
+
+    def as_complex(self, array: Array) -> Array:
+        return array if is_complex(array) else self.xp.astype(array, self.complex_dtype)
+
+    def zeros(self, shape: Sequence[int], like: Array | None = None) -> Array:
+        dtype = self.dtype if like is None else like.dtype
+        return self.xp.zeros(tuple(shape), dtype=dtype, device=self.device)
+
+    @cached_property
+    def _default_device(self) -> Any:
+        return self._find_device(None)
+
+    def to_host(self, array: Array) -> Array:
+        """A NumPy array with the same values. Every transfer to the host comes through here."""
+        return np.asarray(self.xp.asarray(array, device=self._default_device))
+
+    def fetch(self, *vectors: Array) -> list[float]:
+        """The entries of some small vectors, in a single transfer."""
+        numbers: list[float] = self.to_host(self.xp.concat(vectors)).tolist()
+        return numbers
+
+    def assign(self, array: Array, index: Any, value: Array) -> Array:
+        """Set array[index], in place where the library allows it."""
+        if hasattr(array, "at"):
+            return array.at[index].set(value)
+        array[index] = value
+        return array
+
+    # Autograd, where the library has it
+
+    def tracks(self, value: object) -> bool:
+        """Whether a gradient is being recorded for this value."""
+        return False
+
+    def detach(self, array: Array) -> Array:
+        return array
+
+    # Sweeps and reductions
+
+    def map(self, formula: PointwiseFormula, *fields: Array) -> Swept:
+        """Evaluate a pointwise formula, with its sums and maxima taken over the whole grid."""
+        swept = self._sweep(formula, fields)
+        if self.team.size == 1:
+            return swept
+        sums, maxima = map(self.team.sum, swept.sums), map(self.team.max, swept.maxima)
+        return Swept(swept.fields, list(sums), list(maxima))
+
+    def _sweep(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Swept:
+        return self._reduce(formula(*fields))
+
+    def _reduce(self, wanted: Pass) -> Swept:
+        xp = self.xp
+        sums = [xp.sum(a, axis=1) if b is None else self._dot(a, b) for a, b in wanted.dots]
+        return Swept(wanted.fields, sums, [xp.reshape(xp.max(a), (1,)) for a in wanted.maxima])
+
+    def _dot(self, a: Array, b: Array) -> Array:
+        return self.xp.sum(overlap(a, b), axis=1)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """The sum of Re(conj(a) b) over the grid, for each component."""
+        return self.team.sum(self._dot(a, b))
+
+    def scale(self, array: Array, factor: Array) -> Array:
+        """Multiply an array that the caller owns by a real factor, in place where possible."""
+        array *= factor
+        return array
+
+    def real_vector(self, field: Array) -> Array:
+        """A field as one real vector, in which the inner product is the plain one."""
+        if is_complex(field):
+            field = self.xp.stack([self.xp.real(field), self.xp.imag(field)], axis=-1)
+        return self.xp.reshape(field, (-1,))
+
+    def from_real_vector(self, vector: Array, like: Array) -> Array:
+        if is_complex(like):
+            vector = vector[0::2] + 1j * vector[1::2]
+        return self.xp.reshape(vector, like.shape)

@@ -1,0 +1,82 @@
+"""NumPy, with threaded sweeps in cache-sized blocks, fused by Numba where that is installed."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from becalm._backends.base import Backend
+from becalm._backends.blocks import in_blocks, sweep_in_blocks
+from becalm._backends.fusion import fused_sweep, fusion_pays
+from becalm._backends.pointwise import Array, Pass, PointwiseFormula, Swept
+from becalm._backends.settings import BorrowedSetting
+
+_BLOCK = 2**15
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _limit_blas(threads: int) -> Callable[[], object]:
+    restore: Callable[[], object] = _blas().limit(limits=threads).restore_original_limits
+    return restore
+
+
+_BLAS_THREADS = BorrowedSetting(_limit_blas)
+
+
+class NumPyBackend(Backend):
+    default_fft = "scipy"
+
+    def running(self) -> AbstractContextManager[object]:
+        # Idle BLAS threads spin, and would take the cores from the FFT's threads and from ours.
+        return _BLAS_THREADS.set_to(1)
+
+    def _upload(self, values: Array) -> Array:
+        return values
+
+    def to_host(self, array: Array) -> Array:
+        return np.asarray(array)
+
+    def _sweep(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Swept:
+        if fields[0].shape[1] <= 2 * _BLOCK:
+            return self._reduce(formula(*fields))
+        if fusion_pays(fields[0].size * self.team.size):
+            fused = fused_sweep(formula, fields, self.threads)
+            if fused is not None:
+                return fused
+        return sweep_in_blocks(
+            np, lambda *blocks: self._reduce(formula(*blocks)), fields, _BLOCK, self.threads
+        )
+
+    def _reduce(self, wanted: Pass) -> Swept:
+        sums = [a.sum(axis=1) if b is None else np.vecdot(a, b).real for a, b in wanted.dots]
+        return Swept(wanted.fields, sums, [a.max().reshape(1) for a in wanted.maxima])
+
+    def _dot(self, a: Array, b: Array) -> Array:
+        if a.shape[1] <= 2 * _BLOCK:
+            return np.vecdot(a, b).real
+        return self._sweep(lambda a, b: Pass(dots=[(a, b)]), (a, b)).sums[0]
+
+    def scale(self, array: Array, factor: Array) -> Array:
+        if array.size <= 4 * _BLOCK:
+            return np.multiply(array, factor, out=array)
+        factor = np.broadcast_to(factor, array.shape)
+
+        def work(rows: slice) -> None:
+            array[:, rows] *= factor[:, rows]
+
+        rows = array.shape[1]
+        in_blocks(work, rows, -(-rows // self.threads), self.threads)
+        return array
+
+    def real_vector(self, field: Array) -> Array:
+        return field.reshape(-1).view(self.dtype)
+
+    def from_real_vector(self, vector: Array, like: Array) -> Array:
+        return vector.view(like.dtype).reshape(like.shape)

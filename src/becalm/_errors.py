@@ -1,0 +1,28 @@
+"""The warnings and the error that say why an answer is doubtful, or missing."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class ConvergenceWarning(UserWarning):
+    """The iteration stopped short of a minimum, so the state is only the best so far."""
+
+
+class BoxWarning(UserWarning):
+    """The cloud reaches the edge of a periodic box that was meant to contain it."""
+
+
+class ResolutionWarning(UserWarning):
+    """The state has structure too fine for the grid."""
+
+
+class NoGroundStateError(RuntimeError):
+    """The problem has no ground state: it collapses, flies apart, or nothing binds it."""
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among the known ones, with the likeliest of those."""
+    known = list(known)
+    close = get_close_matches(str(name), known, n=1)
+    guess = f" Did you mean {close[0]!r}?" if close else ""
+    return ValueError(f"unknown {what} {name!r}.{guess} The choices are: {', '.join(known)}.")

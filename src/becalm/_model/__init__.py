@@ -1,0 +1,1 @@
+"""What the user states: grid, problem, terms, formulas and laboratory units."""

@@ -1,0 +1,75 @@
+"""Checks on numbers that users pass, with errors that name the argument."""
+
+import math
+import reprlib
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from becalm._backends import Array, is_complex
+from becalm._backends.registry import is_array, is_device_array
+
+
+def shown(value: object) -> str:
+    """A value as an error message quotes it."""
+    if is_array(value):
+        array: Array = value
+        return f"an array of shape {tuple(array.shape)} and dtype {array.dtype}"
+    return reprlib.repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def number(name: str, value: Any) -> float:
+    """A finite real number."""
+    if is_array(value) and value.ndim == 0 and not is_complex(value):
+        if getattr(value, "requires_grad", False):
+            raise TypeError(f"{name} cannot carry a gradient: pass a plain number")
+        value = float(value)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number, got {shown(value)}")
+    if not abs(value) < 1e300:
+        raise ValueError(f"{name} must be finite, got {shown(value)}")
+    return float(value)
+
+
+def positive_number(name: str, value: object) -> float:
+    checked = number(name, value)
+    if checked <= 0:
+        raise ValueError(f"{name} must be greater than 0, got {shown(value)}")
+    return checked
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, got {shown(value)}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {shown(value)}")
+    return int(value)
+
+
+def parameter(name: str, value: Any) -> float | Array:
+    """A finite real number, or a 0-d array kept as it is so that a gradient can reach it."""
+    if is_device_array(value) and value.ndim == 0 and not is_complex(value):
+        return value
+    return number(name, value)
+
+
+def sequence(name: str, value: Any, wanted: str) -> list[Any]:
+    if is_array(value) and value.ndim:
+        return [value[index, ...] for index in range(value.shape[0])]
+    if not isinstance(value, list | tuple | range):
+        raise TypeError(f"{name} must be {wanted}, got {shown(value)}")
+    return list(value)
+
+
+def finite_values(name: str, values: Array) -> None:
+    """For host arrays."""
+    with np.errstate(all="ignore"):
+        if math.isfinite(abs(values.sum())):
+            return
+    if (bad := np.argwhere(~np.isfinite(values))).size:
+        index = tuple(int(i) for i in bad[0])
+        raise ValueError(
+            f"{name} must be finite, but is NaN or infinite at {len(bad)} of its points, first at "
+            f"index {index}. For a hard wall use a large number, or boundary='dirichlet'."
+        )

@@ -1,0 +1,205 @@
+"""Formulas in x, y, z and r. They are parsed into a tree of known functions, never run as code."""
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import NoReturn
+
+import numpy as np
+
+from becalm._backends import Array
+from becalm._errors import unknown_name
+from becalm._model.checks import shown
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 50
+
+# A number, or a function of the variables.
+Node = float | complex | Callable[[Mapping[str, Array]], Array]
+Operation = Callable[..., Array]
+
+
+def _indicator(compare: Operation) -> Operation:
+    return lambda a, b: 1.0 * compare(a, b)
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    return np.asarray(base) ** exponent  # unlike Python's **, a negative base gives NaN
+
+
+_CONSTANTS = {"pi": math.pi, "e": math.e, "i": 1j}
+_PLAIN = "sin cos tan sinh cosh tanh asin acos atan exp log log10 sqrt abs sign floor ceil"
+_FUNCTIONS: dict[str, tuple[int, Operation]] = {
+    **{name: (1, getattr(np, name)) for name in _PLAIN.split()},
+    "sech": (1, lambda a: 1 / np.cosh(a)),
+    "step": (1, lambda a: np.heaviside(a, 0.5)),
+    "atan2": (2, np.arctan2),
+    "min": (2, np.minimum),
+    "max": (2, np.maximum),
+    "where": (3, np.where),
+}
+# From the loosest binding to the tightest. Signs and powers bind tighter still.
+_LEVELS: list[dict[str, Operation]] = [
+    {
+        "<": _indicator(np.less),
+        "<=": _indicator(np.less_equal),
+        ">": _indicator(np.greater),
+        ">=": _indicator(np.greater_equal),
+    },
+    {"+": np.add, "-": np.subtract},
+    {"*": np.multiply, "/": np.divide},
+]
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?j?)"
+    r"|(?P<name>[A-Za-z_][A-Za-z_0-9]*)|\*\*|[<>]=|\S"
+)
+_TYPOGRAPHY = str.maketrans(
+    {
+        **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}", "-"),
+        **dict.fromkeys("\N{MULTIPLICATION SIGN}\N{MIDDLE DOT}\N{DOT OPERATOR}", "*"),
+        **dict.fromkeys("\N{DIVISION SIGN}\N{DIVISION SLASH}", "/"),
+        "\N{ASTERISK OPERATOR}": "*",
+        "π": " pi ",
+        "√": " sqrt ",
+        "½": " (1/2) ",
+        "≤": "<=",
+        "≥": ">=",
+    }
+)
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+_LOWERED = str.maketrans(_RAISED, "0123456789-")
+
+
+class _Parser:
+    def __init__(self, text: str, variables: Sequence[str]) -> None:
+        plain = re.sub(f"[{_RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", text)
+        self._tokens = list(_TOKEN.finditer(plain.translate(_TYPOGRAPHY)))[::-1]
+        self._variables = variables
+        self._depth = 0
+
+    def parse(self) -> Node:
+        node = self._chain(0)
+        if self._tokens:
+            self._unexpected("an operator (write products with *, and decimals with a point)")
+        return node
+
+    def _unexpected(self, wanted: str) -> NoReturn:
+        found = repr(self._tokens[-1][0]) if self._tokens else "the end"
+        raise ValueError(f"expected {wanted}, found {found}")
+
+    def _take(self, *signs: str) -> str | None:
+        return self._tokens.pop()[0] if self._tokens and self._tokens[-1][0] in signs else None
+
+    def _expect(self, sign: str) -> None:
+        if not self._take(sign):
+            self._unexpected(repr(sign))
+
+    def _chain(self, level: int) -> Node:
+        """Operands joined from left to right, kept flat so that a long sum is not a deep tree."""
+        if level == len(_LEVELS):
+            return self._signed()
+        first, rest = self._chain(level + 1), []
+        while sign := self._take(*_LEVELS[level]):
+            rest.append((_LEVELS[level][sign], self._chain(level + 1)))
+        if level == 0 and len(rest) > 1:
+            raise ValueError("comparisons cannot be chained: write (a < x) * (x < b)")
+        if not rest:
+            return first
+
+        def evaluate(variables: Mapping[str, Array]) -> Array:
+            value = _value(first, variables)
+            for operation, operand in rest:
+                value = operation(value, _value(operand, variables))
+            return value
+
+        return _folded(evaluate, [first, *(operand for _, operand in rest)])
+
+    def _signed(self) -> Node:
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise ValueError(f"it is nested too deeply; the limit is a depth of {MAX_DEPTH}")
+        if sign := self._take("+", "-"):
+            node = _call(np.negative if sign == "-" else np.positive, self._signed())
+        else:
+            node = self._atom()
+            if self._take("^", "**"):
+                node = _call(_power, node, self._signed())
+        self._depth -= 1
+        return node
+
+    def _atom(self) -> Node:
+        if self._take("("):
+            node = self._chain(0)
+            self._expect(")")
+            return node
+        if not self._tokens or not self._tokens[-1].lastgroup:
+            self._unexpected("a number, a name or '('")
+        token = self._tokens.pop()
+        word = token[0]
+        if token.lastgroup == "number":
+            return _finite(complex(word) if word.endswith("j") else float(word))
+        if self._take("."):
+            raise ValueError(f"attributes are not allowed: drop the '{word}.'")
+        if word in self._variables:
+            return lambda variables: variables[word]
+        if word in _CONSTANTS:
+            return _CONSTANTS[word]
+        if word not in _FUNCTIONS:
+            raise unknown_name("name", word, [*self._variables, *_CONSTANTS, *_FUNCTIONS])
+        count, function = _FUNCTIONS[word]
+        arguments = []
+        for separator in "(" + "," * (count - 1):
+            self._expect(separator)
+            arguments.append(self._chain(0))
+        self._expect(")")
+        return _call(function, *arguments)
+
+
+def _value(node: Node, variables: Mapping[str, Array]) -> Array:
+    return node(variables) if callable(node) else node
+
+
+def _call(function: Operation, *arguments: Node) -> Node:
+    return _folded(lambda v: function(*(_value(node, v) for node in arguments)), arguments)
+
+
+def _folded(node: Node, operands: Sequence[Node]) -> Node:
+    """Work out constants while parsing, so that an overflow is refused at once."""
+    return node if any(map(callable, operands)) else _finite(_evaluate(node, {}).item())
+
+
+def _finite(value: float | complex) -> float | complex:
+    if not np.isfinite(value):
+        raise ValueError("a constant in it overflows or is undefined; it must be finite")
+    return value
+
+
+def _evaluate(node: Node, variables: Mapping[str, Array]) -> Array:
+    try:
+        with np.errstate(all="ignore"):  # whoever uses the values checks that they are finite
+            return np.asarray(_value(node, variables))
+    except TypeError as error:
+        raise ValueError("a function of real numbers was given a complex one") from error
+
+
+class _Coordinates(dict[str, Array]):
+    def __missing__(self, name: str) -> Array:
+        self["r"] = np.sqrt(sum(x * x for x in self.values()))  # only r is ever missing
+        return self["r"]
+
+
+@lru_cache(maxsize=64)
+def parse_formula(name: str, text: str, dimensions: int) -> Callable[..., Array]:
+    """The function of host coordinates that the argument called `name` spells out."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"{name} is a formula of {len(text)} characters, too long for the length limit of "
+            f"{MAX_LENGTH}: pass an array or a function instead"
+        )
+    axes = "xyz"[:dimensions]
+    try:
+        tree = _Parser(text, [*axes, "r"]).parse()
+    except ValueError as error:
+        raise ValueError(f"{name} {shown(text)} is not a valid formula: {error}") from None
+    return lambda *coordinates: _evaluate(tree, _Coordinates(zip(axes, coordinates, strict=True)))
