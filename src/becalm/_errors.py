@@ -16,6 +16,9 @@ class ResolutionWarning(UserWarning):
     """The state has structure too fine for the grid."""
 
 
+WARNINGS = (ConvergenceWarning, BoxWarning, ResolutionWarning)
+
+
 class NoGroundStateError(RuntimeError):
     """The problem has no ground state: it collapses, flies apart, or nothing binds it."""
 

@@ -77,8 +77,11 @@ class Backend:
     def free_memory(self) -> int:
         return free_host_memory() // self.team.on_this_machine
 
-    def running(self) -> AbstractContextManager[object]:
-        """The library's settings for a solve, which are put back afterwards."""
+    def running(self, recording: bool = False) -> AbstractContextManager[object]:
+        """The library's settings for a solve, which are put back afterwards.
+
+        Gradients are recorded within it only if `recording`.
+        """
         return nullcontext()
 
     # Moving data
@@ -97,6 +100,14 @@ class Backend:
     def as_complex(self, array: Array) -> Array:
         return array if is_complex(array) else self.xp.astype(array, self.complex_dtype)
 
+    def reshape(self, array: Array, shape: Sequence[int]) -> Array:
+        # The method, where there is one, costs a fraction of the function's call.
+        return array.reshape(shape) if hasattr(array, "reshape") else self.xp.reshape(array, shape)
+
+    def contiguous(self, array: Array) -> Array:
+        """The array without gaps in memory, where the library knows of such things."""
+        return array
+
     def zeros(self, shape: Sequence[int], like: Array | None = None) -> Array:
         dtype = self.dtype if like is None else like.dtype
         return self.xp.zeros(tuple(shape), dtype=dtype, device=self.device)
@@ -114,12 +125,20 @@ class Backend:
         numbers: list[float] = self.to_host(self.xp.concat(vectors)).tolist()
         return numbers
 
+    def fetch_each(self, vectors: Sequence[Array]) -> list[Array]:
+        """Small vectors as host arrays in double precision, in a single transfer."""
+        ends = np.cumsum([vector.shape[0] for vector in vectors])
+        return np.split(np.array(self.fetch(*vectors)), ends[:-1])
+
     def assign(self, array: Array, index: Any, value: Array) -> Array:
         """Set array[index], in place where the library allows it."""
         if hasattr(array, "at"):
             return array.at[index].set(value)
         array[index] = value
         return array
+
+    def assign_difference(self, matrix: Array, row: int, a: Array, b: Array) -> Array:
+        return self.assign(matrix, (row, ...), a - b)
 
     # Autograd, where the library has it
 
@@ -154,6 +173,33 @@ class Backend:
     def dot(self, a: Array, b: Array) -> Array:
         """The sum of Re(conj(a) b) over the grid, for each component."""
         return self.team.sum(self._dot(a, b))
+
+    def profiles(self, array: Array, how: str, split: int = 0) -> list[Array]:
+        """For each grid axis, the "sum", "min" or "max" over the components and the other axes.
+
+        The array has shape (components, *grid), and ranks share its grid axis `split`.
+        """
+        reduce = getattr(self.xp, how)
+        array = array[0, ...] if array.shape[0] == 1 else reduce(array, axis=0)
+        found = []
+        while array.ndim > 1:
+            found.append(reduce(array, axis=tuple(range(1, array.ndim))))
+            array = reduce(array, axis=0)
+        found.append(array)
+        if self.team.size == 1:
+            return found
+        return [
+            np.concatenate(pieces) if axis == split else reduce(np.stack(pieces), axis=0)
+            for axis, pieces in enumerate(zip(*self.team.collect(found), strict=True))
+        ]
+
+    def products(self, rows: Array, vector: Array) -> Array:
+        """The inner product of each row with a real vector."""
+        return self.team.sum(rows @ vector)
+
+    def combination(self, vector: Array, weights: Array, rows: Array) -> Array:
+        """A real vector plus a weighted sum of the rows."""
+        return vector + weights @ rows
 
     def scale(self, array: Array, factor: Array) -> Array:
         """Multiply an array that the caller owns by a real factor, in place where possible."""

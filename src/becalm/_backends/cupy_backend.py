@@ -42,7 +42,7 @@ class CuPyBackend(Backend):
         with self.device:
             return int(self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
 
-    def running(self) -> AbstractContextManager[object]:
+    def running(self, recording: bool = False) -> AbstractContextManager[object]:
         current: AbstractContextManager[object] = cupy.cuda.Device(self.device.id)
         return current
 

@@ -33,15 +33,26 @@ _BLAS_THREADS = BorrowedSetting(_limit_blas)
 class NumPyBackend(Backend):
     default_fft = "scipy"
 
-    def running(self) -> AbstractContextManager[object]:
+    def running(self, recording: bool = False) -> AbstractContextManager[object]:
         # Idle BLAS threads spin, and would take the cores from the FFT's threads and from ours.
         return _BLAS_THREADS.set_to(1)
 
     def _upload(self, values: Array) -> Array:
         return values
 
+    def contiguous(self, array: Array) -> Array:
+        return np.ascontiguousarray(array)
+
     def to_host(self, array: Array) -> Array:
         return np.asarray(array)
+
+    def fetch(self, *vectors: Array) -> list[float]:
+        numbers: list[float] = np.concatenate(vectors).tolist()
+        return numbers
+
+    def assign_difference(self, matrix: Array, row: int, a: Array, b: Array) -> Array:
+        np.subtract(a, b, out=matrix[row])
+        return matrix
 
     def _sweep(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Swept:
         if fields[0].shape[1] <= 2 * _BLOCK:
@@ -62,6 +73,24 @@ class NumPyBackend(Backend):
         if a.shape[1] <= 2 * _BLOCK:
             return np.vecdot(a, b).real
         return self._sweep(lambda a, b: Pass(dots=[(a, b)]), (a, b)).sums[0]
+
+    def products(self, rows: Array, vector: Array) -> Array:
+        if vector.size <= 4 * _BLOCK:
+            return self.team.sum(rows @ vector)
+        partial = in_blocks(lambda s: rows[:, s] @ vector[s], vector.size, 2 * _BLOCK, self.threads)
+        return self.team.sum(np.sum(partial, axis=0))
+
+    def combination(self, vector: Array, weights: Array, rows: Array) -> Array:
+        if vector.size <= 4 * _BLOCK:
+            return vector + np.dot(weights, rows)
+        total = np.empty_like(vector)
+
+        def work(span: slice) -> None:
+            added = weights[0] * rows[0, span] if len(rows) == 1 else weights @ rows[:, span]
+            np.add(vector[span], added, out=total[span])
+
+        in_blocks(work, vector.size, _BLOCK, self.threads)
+        return total
 
     def scale(self, array: Array, factor: Array) -> Array:
         if array.size <= 4 * _BLOCK:

@@ -49,9 +49,10 @@ class TorchBackend(Backend):
         return torch.cuda.mem_get_info(self.device)[0] + cached
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self, recording: bool = False) -> Iterator[None]:
         with ExitStack() as stack:
-            stack.enter_context(torch.no_grad())
+            if not recording:
+                stack.enter_context(torch.no_grad())
             if self._asked_threads or self.threads < torch.get_num_threads():
                 stack.enter_context(_THREADS.set_to(self.threads))
             yield

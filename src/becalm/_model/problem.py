@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,15 @@ from becalm._model.checks import number, parameter, positive_number, sequence, s
 from becalm._model.fields import checked_field
 from becalm._model.grid import Grid
 from becalm._model.terms import CouplingTerm, LocalTerm, PairTerm, Term
+
+
+class Units(NamedTuple):
+    """The laboratory's measure of one oscillator length and one oscillator energy."""
+
+    length_um: float
+    energy_hz: float
+    energy_nk: float
+    atoms: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +63,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed."""
-        names = [field.name for field in dataclasses.fields(self)]
+        names = [field.name for field in dataclasses.fields(Problem)]
         for name in changes.keys() - set(names):
             raise unknown_name("argument of Problem", name, names)
         return dataclasses.replace(self, **changes)
@@ -65,6 +74,17 @@ class Problem:
             f"Problem({self.grid}, potential={shown(self.potential)}, beta={self.beta}, "
             f"omega={self.omega}{''.join(f', {k}={v}' for k, v in extras.items() if v)})"
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LabProblem(Problem):
+    """A problem that remembers its laboratory units."""
+
+    units: Units | None = None
+
+
+def units_of(problem: Problem) -> Units | None:
+    return problem.units if isinstance(problem, LabProblem) else None
 
 
 def mixture_size(problem: Problem) -> int | None:

@@ -87,6 +87,8 @@ class PairTerm(Term, ABC):
     Subclass it as a frozen dataclass whose fields are its parameters.
     """
 
+    _scale_free = False  # whether the kernel depends on the direction of k alone
+
     @abstractmethod
     def kernel(self, waves: Waves) -> Array:
         """The Fourier transform of U, at the wave vectors whose components are `waves.k`."""
@@ -175,6 +177,7 @@ class Dipolar(PairTerm):
 
     strength: Any
     axis: Any = (0.0, 0.0, 1.0)
+    _scale_free = True
 
     def __post_init__(self) -> None:
         self._validate(strength=parameter, axis=_direction)

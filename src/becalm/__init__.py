@@ -1,0 +1,64 @@
+"""Ground states of Bose–Einstein condensates, on NumPy, PyTorch and CuPy arrays."""
+
+from importlib import import_module
+from typing import Any
+
+from becalm._backends.fft import register_fft
+from becalm._backends.registry import available_backends, get_backend
+from becalm._errors import BoxWarning, ConvergenceWarning, NoGroundStateError, ResolutionWarning
+from becalm._files.results import load, save
+from becalm._front.operators import chemical_potential, diffuse, energy, hamiltonian, relaxed_energy
+from becalm._front.plot import plot
+from becalm._front.solve import solve
+from becalm._front.sweep import sweep
+from becalm._front.term_check import check_term
+from becalm._front.vortices import find_vortices
+from becalm._model.experiment import Experiment
+from becalm._model.grid import Grid
+from becalm._model.problem import Problem
+from becalm._model.terms import Dipolar, LeeHuangYang, LocalTerm, PairTerm, PowerLaw, Rabi
+from becalm._solvers.methods import RLBFGS, SLP, AdaptiveSLP
+from becalm._solvers.result import GroundState
+from becalm._version import __version__
+
+__all__ = [
+    "RLBFGS",
+    "SLP",
+    "AdaptiveSLP",
+    "BoxWarning",
+    "ConvergenceWarning",
+    "Dipolar",
+    "Experiment",
+    "Grid",
+    "GroundState",
+    "LeeHuangYang",
+    "LocalTerm",
+    "NoGroundStateError",
+    "PairTerm",
+    "PowerLaw",
+    "Problem",
+    "Rabi",
+    "ResolutionWarning",
+    "__version__",
+    "available_backends",
+    "check_term",
+    "chemical_potential",
+    "diffuse",
+    "energy",
+    "find_vortices",
+    "get_backend",
+    "hamiltonian",
+    "load",
+    "plot",
+    "register_fft",
+    "relaxed_energy",
+    "save",
+    "solve",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "nn":  # loaded on first use, since it imports PyTorch
+        return import_module("becalm.nn")
+    raise AttributeError(f"module 'becalm' has no attribute {name!r}")

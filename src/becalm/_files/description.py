@@ -1,0 +1,103 @@
+"""Problems and solver settings as plain data, which result files hold as JSON."""
+
+import dataclasses
+import hashlib
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from becalm._backends import Array
+from becalm._backends.registry import choose_backend, is_array
+from becalm._model.grid import Grid
+from becalm._model.problem import LabProblem, Problem, Units, leaves, units_of
+from becalm._model.terms import BUILT_IN_TERMS, LocalTerm, Term
+from becalm._solvers.methods import METHODS, method_name
+from becalm._solvers.route import Settings
+
+
+@dataclass(frozen=True)
+class StoredTerm(LocalTerm):
+    """What a file keeps of a user's own term: its name and parameters, since it holds no code."""
+
+    kind: str
+    parameters: dict[str, Any]
+
+    def _missing(self, *_: Array) -> NoReturn:
+        raise ValueError(
+            f"the term {self.kind} came from a file, which holds its parameters but no code. Put "
+            "it back with problem.replace(terms=[...])."
+        )
+
+    energy_density = potential = stiffness = _missing
+
+
+def plain(value: Any) -> Any:
+    if is_array(value):
+        values = choose_backend(None, [value]).to_host(value)
+        if values.dtype.kind in "biuf" and values.size <= 10_000:
+            return values.tolist()
+        return f"array with SHA-256 {hashlib.sha256(values.tobytes()).hexdigest()}"
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, np.generic):
+        return plain(value.item())
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    return getattr(value, "__qualname__", None) or repr(value)
+
+
+def _describe_term(term: Term) -> dict[str, Any]:
+    if isinstance(term, StoredTerm):
+        return {"type": term.kind, "own": True, "parameters": term.parameters}
+    own = BUILT_IN_TERMS.get(term.name) is not type(term)
+    parameters = {name: plain(value) for name, value in term._parameters().items()}
+    return {"type": term.name, "own": own, "parameters": parameters}
+
+
+def describe_problem(problem: Problem) -> dict[str, Any]:
+    """The potential is given only if it is spelt out in numbers and formulas."""
+    spelt = all(isinstance(entry, str | float) for entry in leaves(problem.potential))
+    units = units_of(problem)
+    return {
+        "box": plain(problem.grid.box),
+        "shape": plain(problem.grid.shape),
+        "boundary": plain(problem.grid.boundary),
+        "potential": plain(problem.potential) if spelt else None,
+        "beta": plain(problem.beta),
+        "omega": plain(problem.omega),
+        "terms": [_describe_term(term) for term in problem.terms],
+        "populations": plain(problem.populations),
+        "units": units and units._asdict(),
+    }
+
+
+def restore_grid(description: dict[str, Any]) -> Grid:
+    return Grid(description["box"], description["shape"], description["boundary"])
+
+
+def restore_problem(description: dict[str, Any], values: Any) -> Problem:
+    """`values` are those of the potential, in case it is not spelt out."""
+    terms = [
+        StoredTerm(term["type"], term["parameters"])
+        if term["own"]
+        else BUILT_IN_TERMS[term["type"]](**term["parameters"])
+        for term in description["terms"]
+    ]
+    spelt, units = description["potential"], description["units"]
+    arguments = {name: description[name] for name in ("beta", "omega", "populations")}
+    arguments |= {"potential": values if spelt is None else spelt, "terms": terms}
+    grid = restore_grid(description)
+    return LabProblem(grid, **arguments, units=Units(**units)) if units else Problem(grid, **arguments)
+
+
+def describe_settings(settings: Settings) -> dict[str, Any]:
+    method = settings.method
+    chosen = {"name": method_name(method)} | (dataclasses.asdict(method) if method else {})
+    return dataclasses.asdict(settings) | {"method": chosen}
+
+
+def restore_settings(description: dict[str, Any]) -> Settings:
+    arguments = dict(description["method"])
+    kind = METHODS[arguments.pop("name")]
+    return Settings(**description | {"method": kind and kind(**arguments)})

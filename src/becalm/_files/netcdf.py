@@ -1,0 +1,109 @@
+"""Fields in netCDF-4 files. Under MPI rank 0 writes them row by row, and each rank reads its slab."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from becalm._backends import Array, is_complex
+from becalm._backends.team import Team
+from becalm._files.paths import replacing
+from becalm._model.grid import AXIS_NAMES, Grid
+from becalm._operators.space import Space
+
+_CHUNK = 2**16
+
+
+class UnreadableError(ValueError):
+    """A file that was understood well enough to say what is wrong with it."""
+
+
+@contextmanager
+def writing(path: Path, team: Team) -> Iterator[Any]:
+    """The file on rank 0, and None on the others. It appears whole or not at all."""
+    import h5netcdf
+
+    with ExitStack() as stack:
+        file = None
+        with team.together():
+            if team.rank == 0:
+                file = stack.enter_context(h5netcdf.File(stack.enter_context(replacing(path)), "w"))
+        yield file
+        with team.together():
+            stack.close()
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    """Whatever goes wrong while reading becomes an error that names the file."""
+    import h5py
+
+    with path.open("rb") as stream:
+        is_hdf5 = stream.read(4) == b"\x89HDF"
+    if not is_hdf5:
+        what = "is not a becalm result file" if path.stat().st_size > 4 else "is empty or truncated"
+        raise ValueError(f"{str(path)!r} {what}: a result is a netCDF-4 file that becalm wrote")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except UnreadableError as error:
+        raise ValueError(f"{str(path)!r} {error}") from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+        raise ValueError(
+            f"{str(path)!r} is truncated or damaged ({error}). Copy it again, or solve anew."
+        ) from error
+
+
+def text_of(attribute: Any) -> str:
+    return attribute.decode() if isinstance(attribute, bytes) else str(attribute)
+
+
+def put_axes(group: Any, grid: Grid) -> None:
+    for name, points in zip(AXIS_NAMES, grid.axes, strict=False):
+        put_vector(group, name, name, points)
+
+
+def put_vector(group: Any, name: str, dimension: str, values: Array) -> None:
+    if dimension not in group.dimensions:
+        group.dimensions[dimension] = len(values)
+    group.create_variable(name, (dimension,), data=np.asarray(values))
+
+
+def put_field(group: Any, name: str, space: Space, field: Array, with_components: bool) -> None:
+    values, grid = space.backend.to_host(space.unflat(field)), space.grid
+    dimensions = ("component",) * with_components + tuple(AXIS_NAMES[: grid.ndim])
+    rows = min(grid.shape[0], max(1, _CHUNK // math.prod(grid.shape[1:])))
+    chunks = (1,) * with_components + (rows, *grid.shape[1:])
+    for suffix, part in _parts(name, values).items():
+        variable = None
+        if group is not None:
+            variable = group.create_variable(suffix, dimensions, part.dtype, chunks=chunks, fletcher32=True)
+        for span, piece in space.backend.team.stream(part, grid.shape[0]):
+            assert variable is not None  # pieces arrive only on rank 0
+            variable[(slice(None),) * with_components + (span,)] = piece if with_components else piece[0]
+
+
+def _parts(name: str, values: Array) -> dict[str, Array]:
+    """netCDF has no complex numbers."""
+    if name == "potential":
+        return {name: values}
+    imaginary = {f"{name}_imag": values.imag} if is_complex(values) else {}
+    return {f"{name}_real": values.real} | imaginary
+
+
+def get_field(group: Any, name: str, space: Space) -> Array:
+    """This rank's slab, on the host, with an axis of components."""
+
+    def slab(variable: Any) -> Array:
+        if variable.shape[-space.grid.ndim :] != space.grid.shape:
+            raise ValueError(f"{name} does not have the grid's shape")
+        return variable[:, space.rows] if variable.ndim > space.grid.ndim else variable[space.rows][None]
+
+    values = slab(group[name if name in group else f"{name}_real"])
+    if f"{name}_imag" in group:
+        values = values.astype(np.result_type(values, np.complex64))
+        values.imag = slab(group[f"{name}_imag"])
+    return values

@@ -1,0 +1,73 @@
+"""Half the Hessian of the energy on the sphere, at a stationary state."""
+
+from itertools import combinations
+
+from becalm._backends import Array, abs2, host, is_complex, overlap, parts
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.kinetic import derivative
+from becalm._operators.landscape import Point
+from becalm._operators.observables import extent
+
+
+class Hessian:
+    """Acts on vectors that change neither a norm nor a free phase, nor lie along `zero_modes`."""
+
+    def __init__(self, hamiltonian: Hamiltonian, point: Point) -> None:
+        self.hamiltonian, self.point, self.space = hamiltonian, point, hamiltonian.space
+        self.zero_modes: list[Array] = []
+        potential = hamiltonian.interactions.potential
+        self._diagonal = self.space.field(
+            lambda psi, trap: trap + potential(abs2(psi)) - point.mu, point.psi, point.background
+        )
+
+    def project(self, vector: Array) -> Array:
+        vector = self.hamiltonian.sphere.project_with_phase(self.point.psi, vector)
+        for mode in self.zero_modes:
+            vector = vector - self.space.total(self.space.dot(mode, vector)) * mode
+        return vector
+
+    def __call__(self, vector: Array) -> Array:
+        interactions, psi = self.hamiltonian.interactions, self.point.psi
+
+        def formula(vector: Array, linear: Array, psi: Array, diagonal: Array) -> Array:
+            response = interactions.response(abs2(psi), overlap(psi, vector))
+            return linear + diagonal * vector + 2 * response * psi
+
+        linear = self.hamiltonian.linear(vector)
+        result = self.space.field(formula, vector, linear, psi, self._diagonal)
+        if interactions.pairs:
+            result = result + 2 * interactions.long_range(overlap(psi, vector)) * psi
+        return self.project(result)
+
+    def find_zero_modes(self, below: float) -> None:
+        """Look among shifts, turns and boosts for motions whose curvature is `below` this."""
+        space = self.space
+        motions = [self.project(motion) for motion in self._rigid_motions()]
+        if not motions:
+            return
+        bent = [self(motion) for motion in motions]
+        gram, stiffness = (
+            host.array([[space.inner(a, b) for b in others] for a in motions])
+            for others in (motions, bent)
+        )
+        sizes, basis = host.linalg.eigh(gram)
+        moving = sizes > max(1e-6, 1e4 * space.backend.eps)  # a round cloud is not moved by a turn
+        basis = basis[:, moving] / sizes[moving] ** 0.5
+        curvatures, mixes = host.linalg.eigh(basis.T @ (stiffness + stiffness.T) @ basis / 2)
+        for weights in (basis @ mixes[:, abs(curvatures) < below]).T:
+            self.zero_modes.append(sum(float(w) * m for w, m in zip(weights, motions, strict=True)))
+
+    def _rigid_motions(self) -> list[Array]:
+        space, psi = self.space, self.point.psi
+        centre, widths = space.backend.fetch_each(extent(space, space.density(psi)))
+        size = float(widths.max())
+        axes = [axis for axis, kind in enumerate(space.grid.boundary) if kind == "periodic"]
+        x = {a: space.spread(space.coordinate(a) - float(centre[a])) for a in axes}
+        slopes = {a: 1j * derivative(space, psi, a) for a in axes}
+        if not is_complex(psi):
+            slopes = {a: parts(slope)[0] for a, slope in slopes.items()}
+        motions = [size * slope for slope in slopes.values()]
+        motions += [x[a] * slopes[b] - x[b] * slopes[a] for a, b in combinations(axes, 2)]
+        if self.hamiltonian.rotating:  # there a shift comes with a change of gauge
+            motions += [1j * (x[a] / size * psi) for a in (0, 1)]
+        return motions

@@ -1,0 +1,102 @@
+"""The linear response of a ground state: a solve with its Hessian, by conjugate gradients."""
+
+import math
+from typing import NamedTuple
+
+from becalm._backends import Array
+from becalm._model.character import character_of
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.hessian import Hessian
+from becalm._operators.landscape import evaluate
+from becalm._operators.preconditioner import Preconditioner
+from becalm._operators.resample import resample
+from becalm._operators.tails import Spectra
+from becalm._solvers.driver import Snapshot
+from becalm._solvers.levels import Ladder, carry
+from becalm._solvers.search import shaping_energy
+
+_STEPS, _COARSE_STEPS = 5000, 100
+_WORTH_COARSENING = 2**15
+
+
+class Response(NamedTuple):
+    solution: Array
+    doubt: str | None
+
+
+def respond(hamiltonian: Hamiltonian, psi: Array, source: Array) -> Response:
+    """The Hessian's inverse times the source, away from the zero modes."""
+    space = hamiltonian.space
+    (peak,) = space.backend.fetch(space.largest(abs, source))
+    if not 0 < peak < math.inf:
+        return Response(source, None)
+    source = source / peak  # squares of a loss's gradient can leave the range of single precision
+    size = math.sqrt(space.inner(source, source))
+    tolerance = max(1e-8, 50 * space.backend.eps)
+    hessian, doubt, guess = Hessian(hamiltonian, evaluate(hamiltonian, psi)), None, None
+    if not character_of(hamiltonian.problem).convex:
+        hessian.find_zero_modes(max(1e-6, 1e3 * space.backend.eps) * shaping_energy(hamiltonian, psi))
+        along = math.hypot(*(space.inner(mode, source) for mode in hessian.zero_modes))
+        if along > 1e-3 * size:
+            doubt = (
+                "the state can shift or turn at no cost in energy, and the loss changes when it "
+                f"does ({along / size:.1e} of its gradient). That part was left out. Use a loss "
+                "with the problem's symmetry, or break that symmetry in the potential"
+            )
+    elif space.points >= _WORTH_COARSENING:
+        guess = _from_coarse_grids(hamiltonian, psi, source, tolerance)
+    solution, left = _conjugate_gradients(hessian, source, guess, tolerance, _STEPS)
+    if not left <= tolerance:
+        doubt = (
+            f"the linear solve failed, at a relative residual of {left:.1e}: the state is not a "
+            "strict minimum. Lower tol, or break the problem's symmetry"
+        )
+    return Response(peak * solution, doubt)
+
+
+def _from_coarse_grids(finest: Hamiltonian, psi: Array, source: Array, tolerance: float) -> Array:
+    ladder, spectra = Ladder(finest), Spectra(finest.space, psi)
+    scale, guess = shaping_energy(finest, psi), None
+    for level in range(ladder.top):
+        hamiltonian = ladder[level]
+        space = hamiltonian.space
+        hessian = Hessian(hamiltonian, evaluate(hamiltonian, carry(Snapshot(finest.space, psi), hamiltonian)))
+        wanted = min(max(0.01 * spectra.truncation(space.grid.shape) / scale, 0.3 * tolerance), 0.01)
+        start = guess and resample(guess.psi, guess.space, space)
+        coarse = resample(source, finest.space, space)
+        guess = Snapshot(space, _conjugate_gradients(hessian, coarse, start, wanted, _COARSE_STEPS)[0])
+        if wanted < tolerance:
+            break
+    return guess and resample(guess.psi, guess.space, finest.space)
+
+
+def _conjugate_gradients(
+    hessian: Hessian, source: Array, guess: Array | None, tolerance: float, steps: int
+) -> tuple[Array, float]:
+    """The solution, and its residual relative to the source."""
+    space = hessian.space
+    size = math.sqrt(space.inner(source, source)) or 1.0
+    residual = hessian.project(hessian.project(source))  # twice, as it may be all but normal
+    solution = 0 * residual
+    if guess is not None:
+        guess = hessian.project(guess)
+        remainder = residual - hessian(guess)
+        if space.inner(guess, residual + remainder) > 0:  # a rough source aliases on coarse grids
+            solution, residual = guess, remainder
+    left = math.sqrt(space.inner(residual, residual)) / size
+    if left <= tolerance:
+        return solution, left
+    precondition = Preconditioner(hessian.hamiltonian, hessian.point)
+    direction, previous = 0 * residual, math.inf
+    for _ in range(steps):
+        smoothed = hessian.project(precondition(residual))
+        product = space.inner(residual, smoothed)
+        direction = space.plus(smoothed, product / previous, direction)
+        bent = hessian(direction)
+        if not (curvature := space.inner(direction, bent)) > 0:
+            break
+        solution = space.plus(solution, product / curvature, direction)
+        residual, previous = space.plus(residual, -product / curvature, bent), product
+        if (left := math.sqrt(space.inner(residual, residual)) / size) <= tolerance:
+            break
+    return solution, left

@@ -1,0 +1,93 @@
+"""Vortices: where they are in a state, and how to imprint them on one."""
+
+from becalm._backends import Array, host, is_complex
+from becalm._model.grid import Grid, host_coordinates
+from becalm._operators.observables import extent
+from becalm._operators.resample import interpolate
+from becalm._operators.space import Space
+from becalm._operators.spectral import Multiplier
+
+_IN_THE_CLOUD = 0.04  # of the peak of the smoothed density
+_SAME_VORTEX = 1.0  # cells
+
+
+def imprint(space: Space, psi: Array, vortices: Array, core: float) -> Array:
+    """ψ with a straight vortex along z for each row (x, y, ±1)."""
+    x, y = host_coordinates(space.grid, space.backend)[:2]
+    factor = host.ones_like(x + 1j * y)
+    for x0, y0, charge in vortices:
+        dx, dy = x - x0, y - y0
+        factor *= (dx + 1j * charge * dy) / host.sqrt(dx * dx + (dy * dy + core * core))
+    return space.flat(space.unflat(space.backend.as_complex(psi)) * space.backend.asarray(factor))
+
+
+def locate(space: Space, psi: Array, height: float = 0.0) -> Array:
+    """Rows (x, y, charge) for one component, in 3D at z = `height`."""
+    if space.grid.ndim == 1 or not is_complex(psi):
+        return host.zeros((0, 3))
+    if space.grid.ndim == 3:
+        grid, plane = space.grid, interpolate(space.unflat(psi), space, 2, host.array([height]))
+        space = Space(Grid(grid.box[:2], grid.shape[:2], grid.boundary[:2]), space.backend)
+        psi = space.flat(plane)
+    backend, grid = space.backend, space.grid
+    envelope = _envelope(space, space.density(psi))
+    if envelope is None:
+        return host.zeros((0, 3))
+    values, inside = (backend.to_host(space.unflat(field))[0] for field in (psi, envelope))
+    next_rows = backend.team.collect(values[:1])[backend.team.rank + 1 :][:1]
+    values = host.concatenate([values, *next_rows]).astype(complex)
+    windings = _windings(values)
+    cells = host.argwhere((windings != 0) & (inside[: len(windings), :-1] > _IN_THE_CLOUD))
+    found = [
+        (*(cell + _zero_in_cell(values[i : i + 2, j : j + 2]) + (space.rows.start, 0)), windings[i, j])
+        for cell in cells
+        for i, j in [cell]
+    ]
+    vortices = _merged([row for part in backend.team.collect(found) for row in part])
+    vortices[:, :2] = vortices[:, :2] * grid.spacing + [axis[0] for axis in grid.axes]
+    return vortices
+
+
+def _envelope(space: Space, density: Array) -> Array | None:
+    """The density with its vortex cores smoothed away, as a fraction of its peak."""
+    backend = space.backend
+    if not backend.fetch(space.largest(abs, density))[0] > 1e-30:
+        return None
+    width = max(min(min(backend.fetch(extent(space, density)[1])) / 4, 0.5), *space.grid.spacing)
+    blur = Multiplier(space, lambda spectrum: space.xp.exp(-0.5 * width**2 * spectrum.squared()))
+    smooth = blur(density)
+    return smooth / space.largest(abs, smooth)
+
+
+def _windings(values: Array) -> Array:
+    """How often the phase turns round each cell. Each edge is read once, so charge is conserved."""
+    turns = host.angle(values) / (2 * host.pi)
+    along_x, along_y = (host.round(host.diff(turns, axis=axis)) for axis in (0, 1))
+    return host.diff(along_x, axis=1) - host.diff(along_y, axis=0)
+
+
+def _zero_in_cell(corners: Array) -> Array:
+    """The zero of the bilinear interpolant, by Newton's method, in fractions of the cell."""
+    (a, c), (b, d) = corners
+    place = host.array([0.5, 0.5])
+    for _ in range(6):
+        u, v = place
+        du, dv = (b - a) * (1 - v) + (d - c) * v, (c - a) * (1 - u) + (d - b) * u
+        value = a + (c - a) * v + du * u
+        if area := (du.conjugate() * dv).imag:
+            step = host.array([(value.conjugate() * dv).imag, (du.conjugate() * value).imag])
+            place = host.clip(place - step / area, 0, 1)
+    return place
+
+
+def _merged(found: list[tuple[float, ...]]) -> Array:
+    """A zero that lies on a grid point can show in several cells, with charges that add up."""
+    groups: list[list[tuple[float, ...]]] = []
+    for row in found:
+        near = (g for g in groups if host.hypot(g[0][0] - row[0], g[0][1] - row[1]) < _SAME_VORTEX)
+        if group := next(near, None):
+            group.append(row)
+        else:
+            groups.append([row])
+    rows = [(*host.mean(group, axis=0)[:2], host.sum(group, axis=0)[2]) for group in groups]
+    return host.array([row for row in rows if row[2]], dtype=float).reshape(-1, 3)

@@ -1,0 +1,76 @@
+"""Where the energy is convex in the densities, the one minimum is the state without nodes.
+
+A descent can still stop elsewhere: on a state with nodes, or with a well left empty because too
+little tunnels into it to show in the residual. Both are put right here.
+"""
+
+from becalm._backends import Array, abs2, is_complex, overlap, parts, positive
+from becalm._model.problem import mixture_size
+from becalm._model.terms import CouplingTerm, Rabi
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._solvers.lbfgs import Descent
+
+_PROBE_STEPS = 200
+
+
+def signs(hamiltonian: Hamiltonian) -> Array:
+    """The signs of the ground state's components: a positive coupling makes them opposite."""
+    coupling = sum(term.coupling for term in hamiltonian.terms if isinstance(term, Rabi))
+    flipped = [-1.0 if n and coupling > 0 else 1.0 for n in range(hamiltonian.space.components)]
+    return hamiltonian.space.column(flipped)
+
+
+def _aligned(hamiltonian: Hamiltonian, psi: Array) -> tuple[Array, Array]:
+    """The nodeless state of the same density, and ψ's overlap with it, a column that may be complex."""
+    space, sphere, sign = hamiltonian.space, hamiltonian.sphere, signs(hamiltonian)
+    nodeless = space.field(lambda psi: sign * abs(psi), psi)
+    if not is_complex(psi):
+        return nodeless, sphere.per_norm(space.dot(nodeless, psi))
+    real, imaginary = (sphere.per_norm(space.dot(nodeless, part)) for part in parts(psi))
+    return nodeless, space.backend.as_complex(real) + 1j * space.backend.as_complex(imaginary)
+
+
+def sign_defect(hamiltonian: Hamiltonian, psi: Array) -> float:
+    """0 for a nodeless state of constant phase, and up to 1 for others."""
+    return 1 - min(hamiltonian.space.backend.fetch(abs(_aligned(hamiltonian, psi)[1])[:, 0]))
+
+
+def without_nodes(hamiltonian: Hamiltonian, psi: Array) -> Array:
+    """A real start. Mere ripples keep their signs, so that a converged state stays converged."""
+    space = hamiltonian.space
+    nodeless, phase = _aligned(hamiltonian, psi)
+    if min(space.backend.fetch(abs(phase)[:, 0])) < 1 - 1e-5:
+        return nodeless
+    return hamiltonian.sphere.normalise(overlap(phase, psi))
+
+
+def missed_well(descent: Descent) -> Array | None:
+    """A better start, if the state is empty or negative somewhere that would hold it lower."""
+    hamiltonian, point, space = descent.hamiltonian, descent.point, descent.space
+    interactions, sign = hamiltonian.interactions, signs(hamiltonian)
+    couplings = [term for term in hamiltonian.terms if isinstance(term, CouplingTerm)]
+    reach = point.mu + sum(abs(x) for term in couplings for x in term.matrix()[0])
+    trusted = min(max(100 * descent.residual, 1e-7), 1e-3) / (space.cell * space.points) ** 0.5
+
+    def suspicion(psi: Array, trap: Array) -> Array:
+        allowed = positive(reach - trap - interactions.potential(abs2(psi)))
+        return allowed * positive(trusted - sign * psi) / (trusted + abs(psi))
+
+    if space.backend.fetch(space.largest(suspicion, point.psi, point.background))[0] <= 0:
+        return None
+    count = mixture_size(hamiltonian.problem)
+    linear = hamiltonian.problem.replace(beta=[[0] * count] * count if count else 0, terms=couplings)
+    field = point.background + interactions.potential(space.density(point.psi))
+    frozen = Hamiltonian(linear, space.backend, field)
+    seed = sign * (space.field(suspicion, point.psi, point.background) + 1e-12 * abs(point.psi))
+    probe = Descent(frozen, frozen.sphere.normalise(seed), depth=1)
+    mus = space.backend.fetch(point.mu[:, 0])
+    level = sum(mu * norm for mu, norm in zip(mus, hamiltonian.sphere.norms, strict=True))
+    for _ in range(_PROBE_STEPS):
+        gap = probe.energy - level
+        if gap < -100 * descent.noise:
+            return hamiltonian.sphere.normalise(sign * (abs(point.psi) + abs(probe.psi)))
+        if probe.residual < max(0.1 * gap, descent.residual, 100 * descent.noise):
+            break
+        probe.advance()
+    return None
