@@ -59,6 +59,10 @@ class Backend:
         """This backend for one of many workers: on one thread, unless more were asked for."""
         return type(self)(*self._arguments(self._asked_threads or 1))
 
+    def in_single_precision(self) -> Self:
+        namespace, device, _, *rest = self._arguments(self._asked_threads)
+        return type(self)(namespace, device, "float32", *rest)
+
     # Devices
 
     def devices(self) -> list[Any]:

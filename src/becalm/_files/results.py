@@ -26,7 +26,7 @@ from becalm._model.grid import Grid
 from becalm._model.problem import mixture_size
 from becalm._operators.observables import Observables
 from becalm._operators.space import Space
-from becalm._solvers.driver import Bookmark, Candidate, Snapshot
+from becalm._solvers.driver import Bookmark, Candidate, Minimum, Snapshot
 from becalm._solvers.history import History, Record
 from becalm._solvers.result import GroundState, Origin, flat_psi, ground_state
 from becalm._version import __version__
@@ -103,7 +103,7 @@ def _put_resume(file: Any, resume: Resume, finest: Grid) -> None:
     (space, psi), mark, group = resume.snapshot, resume.bookmark, None
     if file is not None:
         group = file.create_group("resume")
-        place = vars(mark) | {"candidates": [candidate.energy for candidate in mark.candidates]}
+        place = vars(mark) | {"candidates": [candidate.minimum for candidate in mark.candidates]}
         group.attrs.update(bookmark=json.dumps(place), signature=json.dumps(resume.signature))
         netcdf.put_axes(group, space.grid)
     if space.grid != finest:
@@ -164,7 +164,8 @@ def read_checkpoint(path: Path, backend: Backend) -> tuple[GroundState, Resume]:
 
         place, signature = (json.loads(netcdf.text_of(group.attrs[k])) for k in ("bookmark", "signature"))
         place["candidates"] = [
-            Candidate(energy, read(f"candidate{index}")) for index, energy in enumerate(place["candidates"])
+            Candidate(Minimum(*met), read(f"candidate{index}")) for index, met in enumerate(place["candidates"])
         ]
+        place["minima"] = [Minimum(*met) for met in place["minima"]]
         psi = read("psi") if "psi_real" in group else flat_psi(state)
         return state, Resume(Snapshot(space, psi), Bookmark(**place), signature)

@@ -9,7 +9,7 @@ from becalm._backends.team import Team
 from becalm._model.checks import shown
 from becalm._model.problem import Problem
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._solvers.search import Finish, Runner, Trial, run_here, run_trial
+from becalm._solvers.trial import Finish, Runner, Trial, run_here, run_trial
 
 
 def checked_executor(executor: Any, team: Team) -> Executor | None:

@@ -20,7 +20,7 @@ from becalm._model.problem import Problem
 from becalm._operators.gauge import unit_phase
 from becalm._operators.observables import observe
 from becalm._solvers.diagnostics import judge
-from becalm._solvers.driver import Outcome, Run, Snapshot, Stop
+from becalm._solvers.driver import Outcome, Run, Stop
 from becalm._solvers.fate import refuse_hopeless
 from becalm._solvers.history import History
 from becalm._solvers.methods import RLBFGS, SLP, AdaptiveSLP, Method
@@ -147,8 +147,7 @@ def solve_quietly(
                 run.observers.append(stack.enter_context(Progress(settings, eager=bool(progress))))
             elif team.size > 1:  # all ranks must ask their observers, or none
                 run.observers.append(lambda run, snapshot: False)
-            start = None if bound.start is None else Snapshot(space, bound.start)
-            outcome = minimise(hamiltonian, settings, run, start, resumed, runner_on(executor))
+            outcome = minimise(hamiltonian, settings, run, bound.start, resumed, runner_on(executor))
             state = _result(problem, bound, origin, _in_gauge(bound, outcome, settings, complex_start), run)
             if keeper:
                 keeper.finish(state, run, outcome.stop)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from becalm._model.grid import Grid
 
-_FAST_SIZES = sorted(m << n for m in (4, 5, 6, 7) for n in range(60))
+_FAST_SIZES = sorted(m << n for m in (4, 5, 6, 7, 9) for n in range(60))
 _DECAY = 9.0  # e-foldings of ψ between the cloud's edge and the box's
 
 

@@ -62,6 +62,12 @@ class Hamiltonian:
         """−min V, as a vector of length 1."""
         return self.space.largest(lambda trap: -trap, self.potential)
 
+    @cached_property
+    def is_level(self) -> bool:
+        """Whether V is a constant."""
+        top = self.space.largest(lambda trap: trap, self.potential)
+        return sum(self.space.backend.fetch(top, self.depth)) == 0
+
     def admit(self, psi: Array) -> Array:
         """The state in a dtype that H preserves."""
         return self.space.backend.as_complex(psi) if self.rotating else psi

@@ -9,15 +9,13 @@ from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.landscape import Point
 from becalm._operators.spectral import Multiplier
 
-P = dict(a=3, b=1, c=1, d=0.4)
-
 
 class Preconditioner:
     def __init__(self, hamiltonian: Hamiltonian, point: Point) -> None:
         self._space = space = hamiltonian.space
         interactions, shift = hamiltonian.interactions, _shift(hamiltonian, point)
         # The modulus of ψ feels the stiffness twice, and its phase not at all.
-        weight = P['c'] if hamiltonian.rotating else 2
+        weight = 1 if hamiltonian.rotating else 2
 
         def scale(psi: Array, trap: Array) -> Array:
             density = abs2(psi)
@@ -46,7 +44,7 @@ def _shift(hamiltonian: Hamiltonian, point: Point) -> Array:
     _, (linear, stiffness), (height,) = space.map(formula, point.psi, point.linear, point.background)
     kinetic = linear + hamiltonian.kinetic_correction(point.psi)
     lowest_wave = max(space.grid.lengths) ** -2
-    shift = P['a'] * abs(space.total(kinetic)) + (P['b'] if hamiltonian.rotating else 1) * space.total(stiffness) + lowest_wave
+    shift = 3 * abs(space.total(kinetic)) + space.total(stiffness) + lowest_wave
     # Short waves high on the trap's walls are damped twice over, which a larger α relieves.
     doubly_damped = xp.minimum(positive(height), xp.full_like(height, space.highest_kinetic))
-    return xp.maximum(shift, P['d'] * (shift * doubly_damped) ** 0.5)
+    return xp.maximum(shift, 0.4 * (shift * doubly_damped) ** 0.5)

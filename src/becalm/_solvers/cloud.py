@@ -1,10 +1,51 @@
 """A first guess at the shape of the cloud, from the trap and the interactions alone."""
 
-from becalm._backends import Array, Pass, positive
+from functools import cached_property
+
+from becalm._backends import Array, Pass, abs2, positive
+from becalm._model.character import character_of
 from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.observables import extent
+from becalm._solvers.driver import Run, drive
+from becalm._solvers.lbfgs import Descent
+from becalm._solvers.wells import signs
 
 
-def trapped_cloud(hamiltonian: Hamiltonian) -> Array:
+class Cloud:
+    """A real, normalised state with no nodes."""
+
+    def __init__(self, hamiltonian: Hamiltonian) -> None:
+        self._space = hamiltonian.space
+        self.psi = signs(hamiltonian) * _trapped(hamiltonian)
+        character = character_of(hamiltonian.problem)
+        if character.rotating and not character.attractive:
+            # A gas in rigid rotation is shaped like one at rest in W.
+            problem, backend = hamiltonian.problem.replace(omega=0.0), self._space.backend
+            descent = Descent(Hamiltonian(problem, backend, hamiltonian.effective_trap()), self.psi)
+            descent.aim_for(1e-3 * descent.residual)
+            drive(descent, Run(), until=20)
+            self.psi = descent.psi
+
+    @cached_property
+    def _extent(self) -> list[Array]:
+        return self._space.backend.fetch_each(extent(self._space, abs2(self.psi)))
+
+    @property
+    def centre(self) -> Array:
+        return self._extent[0]
+
+    @property
+    def widths(self) -> Array:
+        return self._extent[1]
+
+    def scaled(self, axis: int) -> Array:
+        """A coordinate from the centre, in units of the width."""
+        grid = self._space.grid
+        width = max(self.widths[axis], grid.spacing[axis])
+        return self._space.along(int(axis), (grid.axes[axis] - self.centre[axis]) / width)
+
+
+def _trapped(hamiltonian: Hamiltonian) -> Array:
     """A profile that falls as the trap rises, as wide as pressure and kinetic energy make it."""
     space, interactions = hamiltonian.space, hamiltonian.interactions
     backend, dimensions = space.backend, space.grid.ndim

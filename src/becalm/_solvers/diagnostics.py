@@ -4,13 +4,12 @@ import math
 
 from becalm._backends import Array, host
 from becalm._errors import BoxWarning, ConvergenceWarning, NoGroundStateError, ResolutionWarning
-from becalm._model.character import character_of
 from becalm._model.grid import AXIS_NAMES
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.observables import Observables
 from becalm._operators.tails import Spectra, Tail
 from becalm._solvers.driver import Outcome, Stop
-from becalm._solvers.fate import is_untrapped, lost
+from becalm._solvers.fate import collapse, is_untrapped, lost
 
 _EDGE_DENSITY = 1e-5  # of the peak
 _TAIL_ENERGY = 1e-5  # of the energy that shapes the state
@@ -34,12 +33,13 @@ def judge(
         message = f"not converged after {iterations} iterations ({outcome.measure}): {reason}"
         found.append(ConvergenceWarning(message))
     spectra = Spectra(space, psi)
-    if outcome.stop is not Stop.OBSERVER and (why := lost(hamiltonian, psi, spectra)):
-        if "collapse" in why or not outcome.stop.ends_the_run:
-            raise NoGroundStateError(f"{why} Also, {outcome.doubt}" if outcome.doubt else why)
+    # A run that was cut short may yet bind, and one that was interrupted is owed its state.
+    test = {Stop.OBSERVER: None, Stop.CAP: collapse}.get(outcome.stop, lost)
+    if test and (why := test(hamiltonian, psi, spectra)):
+        raise NoGroundStateError(f"{why} Or else {outcome.doubt}" if outcome.doubt else why)
     scalars = [seen.energy, seen.energies["interaction"], outcome.point.mu[0, 0], hamiltonian.depth[0]]
     energy, interaction, mu, depth = space.backend.fetch(space.xp.stack(scalars))
-    if character_of(hamiltonian.problem).attractive and energy + depth > 0 and is_untrapped(hamiltonian):
+    if energy + depth > 0 and is_untrapped(hamiltonian):
         found.append(BoxWarning(
             f"nothing binds this state for good: its energy is {energy + depth:.3g} above that of "
             "a gas that has spread out, so it is at best a metastable droplet, or held by the box."

@@ -48,10 +48,16 @@ class Stepper(Protocol):
     def advance(self) -> None: ...
 
 
-class Candidate(NamedTuple):
-    """A local minimum on the grid of a search."""
+class Minimum(NamedTuple):
+    """What tells one local minimum from another, on the grid of a search."""
 
     energy: float
+    angular_momentum: float
+    error: float  # in the energy, from the grid
+
+
+class Candidate(NamedTuple):
+    minimum: Minimum
     psi: Array
 
 
@@ -62,11 +68,12 @@ class Bookmark:
     stage: int = 0  # of the τ schedule
     stage_began: int = 0  # at this iteration
     searching: bool = False  # the search is yet to be completed
-    settled: bool = False  # the first descent has found a grid that resolves the state
     starts_done: int = 0
-    scale: float = 0.0  # of the search's tolerances
+    confirmations: int = 0  # fresh starts that ended in the best minimum
+    challenges: int = 0  # moves tried since that minimum became the best
+    scale: float = 0.0  # the shaping energy, once scouting has found a grid that resolves the state
     candidates: list[Candidate] = field(default_factory=list)  # the best first
-    minima: list[float] = field(default_factory=list)  # as met on the search's grid
+    minima: list[Minimum] = field(default_factory=list)  # as met on the search's grid
     gaps: list[float] = field(default_factory=list)  # of the others above the winner, once known
 
 

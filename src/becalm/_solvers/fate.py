@@ -1,6 +1,8 @@
 """Problems with no ground state: those that collapse, fly apart, or that nothing binds."""
 
-from becalm._backends import Array, Pass, abs2, host
+from typing import NamedTuple
+
+from becalm._backends import Array, Pass, host
 from becalm._errors import NoGroundStateError
 from becalm._model.character import character_of
 from becalm._model.grid import AXIS_NAMES
@@ -48,62 +50,78 @@ def _refuse_unconfined(hamiltonian: Hamiltonian) -> None:
 
 def lost(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | None:
     """Why a state that the iteration reached exists only by grace of the grid or the box."""
-    if not character_of(hamiltonian.problem).attractive:
+    return collapse(hamiltonian, psi, spectra) or dispersal(hamiltonian, psi, spectra)
+
+
+def collapse(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | None:
+    spike = spectra.tail().kinetic.sum() > _SPIKE * spectra.kinetic
+    if not spike or not character_of(hamiltonian.problem).attractive:
         return None
+    scaling = _scaling(hamiltonian, psi, spectra.kinetic)
+    if scaling.pressure >= 0 or not _bottomless(hamiltonian, spectra.kinetic, scaling):
+        return None
+    return (
+        f"the condensate collapses: attraction has shrunk it to a spike of density {scaling.peak:.3g} "
+        "that only the grid holds up, and its energy has no lower bound. Weaken the attraction, "
+        "or add a repulsive term such as LeeHuangYang. Close to the threshold, a finer grid may "
+        "still find a metastable state."
+    )
+
+
+def dispersal(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | None:
+    if not is_untrapped(hamiltonian):
+        return None
+    peaks = hamiltonian.space.profiles(hamiltonian.space.density(psi), "max")
+    if all(peak.min() < 0.05 * peak.max() for peak in peaks):
+        return None
+    # A liquid that is pressed into a periodic box fills it by right.
+    if not hamiltonian.interactions.pairs and _scaling(hamiltonian, psi, spectra.kinetic).pressure >= 0:
+        return None
+    return (
+        "nothing binds the gas: there is no trap, and it fills the box instead of forming a "
+        "self-bound droplet. The atom number is below the critical one; or, if a droplet is "
+        "expected, the box is too small for it. Strengthen the attraction, or add a trap."
+    )
+
+
+def is_untrapped(hamiltonian: Hamiltonian) -> bool:
+    """Whether the gas is meant to hold itself together, by more than contact attraction."""
+    interactions, periodic = hamiltonian.interactions, set(hamiltonian.space.grid.boundary) == {"periodic"}
+    if not (periodic and (interactions.local or interactions.pairs)):
+        return False
+    return character_of(hamiltonian.problem).attractive and hamiltonian.is_level
+
+
+class _Scaling(NamedTuple):
+    """How a state's energy answers being squeezed."""
+
+    pressure: float  # how fast the energy, without the trap, falls as the state widens
+    quadratic: float  # the part of the energy that grows as the density
+    peak: float  # of the density
+
+
+def _scaling(hamiltonian: Hamiltonian, psi: Array, kinetic: float) -> _Scaling:
     space, interactions = hamiltonian.space, hamiltonian.interactions
-    dimensions, kinetic = space.grid.ndim, spectra.kinetic
-    density = space.density(psi)
-    total = space.total(density)
-    pair_energies = [0.5 * space.dot(total, convolve(total)) for convolve in interactions.convolutions]
-    scale_free = [e for e, t in zip(pair_energies, interactions.pairs, strict=True) if t._scale_free]
 
     def formula(density: Array) -> Pass:
         surplus = interactions.potential_and_surplus(density)[1]
         return Pass(dots=surplus, maxima=[interactions.total(density)])
 
+    density = space.density(psi)
     _, (contact, *others), (peak,) = space.map(formula, density)
-    cubic = 0.5 * space.total(contact) + sum(scale_free)
-    peak, cubic, *others = space.backend.fetch(peak, cubic, *others)
-    # How the energy without the trap would fall if the state were widened.
-    pressure = 2 * kinetic + dimensions * (cubic + 0.5 * sum(others))
-    spike = spectra.tail().kinetic.sum() > _SPIKE * kinetic
-    if spike and pressure < 0 and _bottomless(hamiltonian, kinetic, cubic, peak):
-        return (
-            f"the condensate collapses: attraction has shrunk it to a spike of density {peak:.3g} "
-            "that only the grid holds up, and its energy has no lower bound. Weaken the "
-            "attraction, or add a repulsive term such as LeeHuangYang. Close to the threshold, a "
-            "finer grid may still find a metastable state."
-        )
-    if (pressure < 0 or interactions.pairs) and _dispersed(hamiltonian, total):
-        return (
-            "nothing binds the gas: there is no trap, and it fills the box instead of forming a "
-            "self-bound droplet. The atom number is below the critical one; or, if a droplet is "
-            "expected, the box is too small for it. Strengthen the attraction, or add a trap."
-        )
-    return None
+    doubled, total = space.total(contact), space.total(density)
+    for term, convolve in zip(interactions.pairs, interactions.convolutions, strict=True):
+        if term._scale_free:
+            doubled = doubled + space.dot(total, convolve(total))
+    peak, doubled, *others = space.backend.fetch(peak, doubled, *others)
+    return _Scaling(2 * kinetic + space.grid.ndim * (doubled + sum(others)) / 2, doubled / 2, peak)
 
 
-def _bottomless(hamiltonian: Hamiltonian, kinetic: float, cubic: float, peak: float) -> bool:
+def _bottomless(hamiltonian: Hamiltonian, kinetic: float, scaling: _Scaling) -> bool:
     """Whether the energy is still negative when the state is squeezed enormously."""
-    denser = 1e8
-    squeeze = denser ** (1 / hamiltonian.space.grid.ndim)
-    density = hamiltonian.space.backend.asarray([peak * denser])
+    backend, denser = hamiltonian.space.backend, 1e8
+    density = backend.asarray([scaling.peak * denser])
     with host.errstate(all="ignore"):
         local = [term.energy_density(density) / density for term in hamiltonian.interactions.local]
-    per_particle = sum(hamiltonian.space.backend.fetch(*local)) if local else 0.0
-    return bool(kinetic * squeeze**2 + cubic * denser + per_particle < 0)
-
-
-def is_untrapped(hamiltonian: Hamiltonian) -> bool:
-    """Whether only the gas's own terms, beyond contact, could hold it together."""
-    space, interactions = hamiltonian.space, hamiltonian.interactions
-    if not (interactions.local or interactions.pairs) or set(space.grid.boundary) != {"periodic"}:
-        return False
-    top = space.largest(lambda trap: trap, hamiltonian.potential)
-    return sum(space.backend.fetch(top, hamiltonian.depth)) == 0
-
-
-def _dispersed(hamiltonian: Hamiltonian, total: Array) -> bool:
-    if not is_untrapped(hamiltonian):
-        return False
-    return any(p.min() > 0.05 * p.max() for p in hamiltonian.space.profiles(total, "max"))
+    kinetic *= denser ** (2 / hamiltonian.space.grid.ndim)
+    return kinetic + scaling.quadratic * denser + sum(backend.fetch(*local) if local else []) < 0

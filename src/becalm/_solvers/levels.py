@@ -28,20 +28,19 @@ class Ladder:
         shape, ranks = finest.space.grid.shape, finest.space.backend.team.size
         self.shapes = [*coarser_shapes(shape, ranks)[::-1], shape] if coarse else [shape]
         self.top = len(self.shapes) - 1
+        self._latest = self.top, finest
 
     def __getitem__(self, level: int) -> Hamiltonian:
-        return self.finest if level == self.top else coarsened(self.finest, self.shapes[level])
+        if self._latest[0] != level:  # only one is kept, to spare memory
+            shape = self.shapes[level]
+            self._latest = level, self.finest if level == self.top else coarsened(self.finest, shape)
+        return self._latest[1]
 
     def name(self, level: int) -> str:
         return "×".join(map(str, self.shapes[level]))
 
     def level_of(self, space: Space) -> int:
         return self.shapes.index(space.grid.shape)
-
-    def first_to_hold(self, spectra: Spectra, residual: float) -> int:
-        """The coarsest level on which a state would be no worse than it is."""
-        holding = (n for n, shape in enumerate(self.shapes) if spectra.truncation(shape) < residual)
-        return next(holding, self.top)
 
 
 def coarser_shapes(shape: Shape, ranks: int) -> list[Shape]:
@@ -81,45 +80,69 @@ def carry(state: Snapshot, hamiltonian: Hamiltonian) -> Array:
     return hamiltonian.sphere.normalise(resample(state.psi, state.space, hamiltonian.space))
 
 
-class Settled(NamedTuple):
+class Reached(NamedTuple):
+    descent: Descent
     stop: Stop
-    truncation: float
 
 
-def settle(descent: Descent, run: Run, until: int, floor: float) -> Settled:
-    """Descend on a coarse grid as far as its own error makes it worth while, or to `floor`."""
-    aim = max(0.01 * descent.residual, floor)
-    while True:
-        descent.aim_for(aim)
-        stop = drive(descent, run, until)
-        truncation = Spectra(descent.space, descent.psi).truncation()
-        wanted = max(_BEYOND_TRUNCATION * truncation, floor)
-        if stop.ends_the_run or aim < descent.residual or descent.residual <= 2 * wanted:
-            return Settled(stop, truncation)
-        aim = wanted
+class Climber(NamedTuple):
+    ladder: Ladder
+    run: Run
+    until: int
+    tolerance: float | None
+    depth: int | None
 
+    def entry_level(self, psi: Array) -> int:
+        """The coarsest level on which a state from the user's grid would be no worse than it is."""
+        ladder = self.ladder
+        if not ladder.top:
+            return 0
+        given = Descent(ladder.finest, psi)
+        given.certify(self.tolerance)
+        if given.residual <= given.tolerance:
+            return ladder.top
+        spectra = Spectra(given.space, psi)
+        errors = map(spectra.truncation, ladder.shapes)
+        return next((n for n, error in enumerate(errors) if error < given.residual), ladder.top)
 
-def climb(
-    ladder: Ladder, state: Snapshot, level: int, run: Run, until: int, tolerance: float | None,
-    depth: int | None, stop: Stop,
-) -> tuple[Descent, Stop]:
-    """Descend on each level from this one up, leaving out those that have nothing to add."""
-    floor = 0.3 * (tolerance or 1e-8)
-    while True:
-        level = ladder.top if stop.ends_the_run else level
-        hamiltonian = ladder[level]
-        run.activity = f"grid {ladder.name(level)}"
-        descent = Descent(hamiltonian, carry(state, hamiltonian), depth)
-        del state
-        if level == ladder.top:
-            break
-        stop, truncation = settle(descent, run, until, floor)
-        resolved = truncation < 10 * max(floor, descent.residual)
-        level = ladder.top if resolved else level + 1
-        state = Snapshot(descent.space, descent.psi)
-        del descent
-    descent.certify(tolerance)
-    if not stop.ends_the_run:
-        stop = drive(descent, run, until)
-    descent.refresh()
-    return descent, stop
+    def climb(self, state: Snapshot, level: int | None = None, stop: Stop = Stop.CONVERGED) -> Reached:
+        """Descend on each level up from this one, or the state's own, that has something to add.
+
+        If the run has been stopped, the state is only carried to the user's grid.
+        """
+        ladder, floor = self.ladder, 0.3 * (self.tolerance or 1e-8)
+        level = ladder.level_of(state.space) if level is None else level
+        while True:
+            level = ladder.top if stop.ends_the_run else level
+            self.run.activity = f"grid {ladder.name(level)}"
+            descent = Descent(ladder[level], carry(state, ladder[level]), self.depth)
+            del state
+            if level == ladder.top:
+                break
+            stop, truncation = self._settle(descent, floor)
+            if LOG: print('level', ladder.name(level), f'its {self.run.iterations} res {descent.residual:.1e} T {truncation:.1e} t {time.perf_counter()%100:.3f}')
+            level = ladder.top if truncation < 10 * max(floor, descent.residual) else level + 1
+            state = Snapshot(descent.space, descent.psi)
+            del descent
+        descent.certify(self.tolerance)
+        if LOG: print(f'top entry {descent.residual:.1e} t {time.perf_counter()%100:.3f}')
+        if not stop.ends_the_run:
+            stop = drive(descent, self.run, self.until)
+        descent.refresh()
+        if LOG: print(f'top its {self.run.iterations} t {time.perf_counter()%100:.3f}')
+        return Reached(descent, stop)
+
+    def _settle(self, descent: Descent, floor: float) -> tuple[Stop, float]:
+        """Descend on a coarse grid as far as its own error, also returned, makes worth while."""
+        aim = max(0.01 * descent.residual, floor)
+        if LOG: print(f'  entry {descent.residual:.1e}', end=' ')
+        while True:
+            descent.aim_for(aim)
+            stop = drive(descent, self.run, self.until)
+            truncation = Spectra(descent.space, descent.psi).truncation()
+            wanted = max(_BEYOND_TRUNCATION * truncation, floor)
+            if stop.ends_the_run or aim < descent.residual or descent.residual <= 2 * wanted:
+                return stop, truncation
+            aim = wanted
+import time
+LOG=0

@@ -13,7 +13,7 @@ from becalm._operators.resample import resample
 from becalm._operators.tails import Spectra
 from becalm._solvers.driver import Snapshot
 from becalm._solvers.levels import Ladder, carry
-from becalm._solvers.search import shaping_energy
+from becalm._solvers.trial import shaping_energy
 
 _STEPS, _COARSE_STEPS = 5000, 100
 _WORTH_COARSENING = 2**15

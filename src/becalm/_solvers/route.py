@@ -1,25 +1,26 @@
 """The way to the true minimum: a start, a search where one is needed, and the climb up the grids."""
 
-import math
 from dataclasses import dataclass
 
 from becalm._backends import Array
 from becalm._model.character import character_of
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.space import Space
-from becalm._solvers.fate import lost
 from becalm._operators.tails import Spectra
 from becalm._solvers.driver import Outcome, Run, Snapshot, Stop, drive
+from becalm._solvers.fate import collapse
 from becalm._solvers.lbfgs import Descent
-from becalm._solvers.levels import Ladder, carry, climb
+from becalm._solvers.levels import Climber, Ladder, Reached, carry
 from becalm._solvers.methods import RLBFGS, Method
 from becalm._solvers.schedule import relax
-from becalm._solvers.search import Runner, Trial, run_here, search, shaping_energy, Q
+from becalm._solvers.search import Search
 from becalm._solvers.starts import Starts
+from becalm._solvers.trial import Runner, run_here, shaping_energy
 from becalm._solvers.wells import missed_well, without_nodes
 
 _ITERATIONS = 50_000
 _WELL_ROUNDS = 5
+_SCOUTING_STEPS = 60
+_RANKS_RIGHTLY = 6e-4  # the most that a search's grid may have in its tail, of the shaping energy
 
 
 @dataclass(frozen=True)
@@ -37,162 +38,112 @@ def minimise(
     hamiltonian: Hamiltonian,
     settings: Settings,
     run: Run,
-    initial: Snapshot | None = None,
+    start: Array | None = None,
     resumed: Snapshot | None = None,
     runner: Runner = run_here,
 ) -> Outcome:
-    """Run the method from a user's start, or on from where the run's bookmark left off."""
+    """Run the method from the user's start, if any, or on from where the run's bookmark is."""
     method = settings.method
-    if method is None or isinstance(method, RLBFGS):
-        return _Route(hamiltonian, settings, run, runner).follow(initial, resumed)
-    given = resumed or initial
-    psi = carry(given, hamiltonian) if given else Starts(hamiltonian, settings.seed).fresh(0)
-    return relax(hamiltonian, hamiltonian.admit(psi), method, run, settings.tol, settings.max_iterations)
+    if not isinstance(method, RLBFGS | None):
+        psi = resumed.psi if resumed else start
+        psi = Starts(hamiltonian, settings.seed).fresh(0) if psi is None else hamiltonian.admit(psi)
+        return relax(hamiltonian, psi, method, run, settings.tol, settings.max_iterations)
+    until = _ITERATIONS if settings.max_iterations is None else settings.max_iterations
+    ladder = Ladder(hamiltonian, coarse=method is None)
+    climber = Climber(ladder, run, until, settings.tol, method.memory if method else None)
+    if character_of(hamiltonian.problem).convex:
+        descent, stop = _to_the_only_minimum(climber, start, resumed)
+    elif start is not None and not resumed:
+        descent, stop = _to_a_nearby_minimum(climber, hamiltonian.admit(start), settings.seed)
+    else:
+        descent, stop = _to_the_lowest_minimum(climber, settings, start, resumed, runner)
+    measure = f"the residual is {descent.residual:.2g} against tol={descent.tolerance:.2g}"
+    return Outcome(descent.point, stop, measure)
 
 
-class _Route:
-    def __init__(self, finest: Hamiltonian, settings: Settings, run: Run, runner: Runner) -> None:
-        method, limit = settings.method, settings.max_iterations
-        self._finest, self._settings, self._run, self._runner = finest, settings, run, runner
-        self._ladder = Ladder(finest, coarse=method is None)
-        self._depth = method.memory if isinstance(method, RLBFGS) else None
-        self._until = _ITERATIONS if limit is None else limit
+def _to_the_only_minimum(climber: Climber, start: Array | None, resumed: Snapshot | None) -> Reached:
+    ladder, finest = climber.ladder, climber.ladder.finest
+    if resumed:
+        best = climber.climb(resumed)
+    elif start is not None:
+        psi = without_nodes(finest, start)
+        best = climber.climb(Snapshot(finest.space, psi), climber.entry_level(psi))
+    else:
+        best = climber.climb(Snapshot(ladder[0].space, Starts(ladder[0], 0).fresh(0)))
+    for _ in range(_WELL_ROUNDS):
+        if best.stop.ends_the_run or (psi := missed_well(best.descent)) is None:
+            break
+        other = climber.climb(Snapshot(finest.space, psi))
+        if other.descent.energy >= best.descent.energy - 16 * best.descent.noise:
+            # If it was cut short, it has not cleared the first state of suspicion.
+            return best._replace(stop=other.stop) if other.stop.ends_the_run else best
+        best = other
+    return best
 
-    def follow(self, initial: Snapshot | None, resumed: Snapshot | None) -> Outcome:
-        if character_of(self._finest.problem).convex:
-            descent, stop = self._to_only_minimum(initial, resumed)
-        else:
-            descent, stop = self._to_lowest_minimum(initial, resumed)
-        measure = f"the residual is {descent.residual:.2g} against tol={descent.tolerance:.2g}"
-        return Outcome(descent.point, stop, measure)
 
-    def _climb(self, state: Snapshot, level: int, run: Run | None = None, stop: Stop = Stop.CONVERGED) -> tuple[Descent, Stop]:
-        run = run or self._run
-        return climb(self._ladder, state, level, run, self._until, self._settings.tol, self._depth, stop)
+def _to_a_nearby_minimum(climber: Climber, psi: Array, seed: int) -> Reached:
+    """A stationary start may be a saddle. If it proves not to be, it comes back untouched."""
+    finest, run = climber.ladder.finest, climber.run
+    given = Descent(finest, psi)
+    given.certify(climber.tolerance)
+    stationary = given.residual <= given.tolerance
+    if stationary:
+        climber = climber._replace(run=Run())
+    state, stop = _scout(climber, Starts(finest, seed).nudged(psi), None, seed)
+    reached = climber.climb(state, stop=stop)
+    if stationary:
+        if reached.descent.energy > given.energy - max(100 * given.noise, given.tolerance):
+            return Reached(given, Stop.CONVERGED)
+        run.records += climber.run.records
+    return reached
 
-    def _entry_level(self, psi: Array) -> tuple[int, Descent]:
-        """The coarsest grid on which a start on the user's grid loses nothing."""
-        descent = Descent(self._finest, psi)
-        descent.certify(self._settings.tol)
-        if descent.residual <= descent.tolerance:
-            return self._ladder.top, descent
-        spectra = Spectra(self._finest.space, psi)
-        return self._ladder.first_to_hold(spectra, descent.residual), descent
 
-    def _to_only_minimum(self, initial: Snapshot | None, resumed: Snapshot | None) -> tuple[Descent, Stop]:
-        finest, ladder = self._finest, self._ladder
-        if resumed:
-            descent, stop = self._climb(resumed, ladder.level_of(resumed.space))
-        elif initial:
-            psi = without_nodes(finest, carry(initial, finest))
-            descent, stop = self._climb(Snapshot(finest.space, psi), self._entry_level(psi)[0])
-        else:
-            coarsest = ladder[0]
-            descent, stop = self._climb(Snapshot(coarsest.space, Starts(coarsest, 0).fresh(0)), 0)
-        for _ in range(_WELL_ROUNDS):
-            if stop.ends_the_run or (psi := missed_well(descent)) is None:
-                break
-            other, other_stop = self._climb(Snapshot(finest.space, psi), ladder.top)
-            if other.energy >= descent.energy - 16 * descent.noise:
-                # Cut short, it has not cleared the first state of suspicion.
-                return descent, other_stop if other_stop.ends_the_run else stop
-            descent, stop = other, other_stop
-        return descent, stop
-
-    def _to_lowest_minimum(self, initial: Snapshot | None, resumed: Snapshot | None) -> tuple[Descent, Stop]:
-        settings, mark = self._settings, self._run.bookmark
-        if initial and not resumed:
-            return self._from_given_start(self._finest.admit(carry(initial, self._finest)))
-        if not resumed:
-            mark.searching = settings.method is None and settings.starts != 1
+def _to_the_lowest_minimum(
+    climber: Climber, settings: Settings, start: Array | None, resumed: Snapshot | None, runner: Runner
+) -> Reached:
+    ladder, run, mark = climber.ladder, climber.run, climber.run.bookmark
+    if not resumed:
+        mark.searching = settings.method is None and settings.starts != 1
+    if resumed and mark.scale:
         state, stop = resumed, Stop.CONVERGED
-        if state is None or not mark.settled:
-            state, stop = self._first_descent(initial, resumed, self._run)
-        if mark.searching and not stop.ends_the_run:
-            state, stop = self._search(state)
-        return self._climb(state, self._ladder.level_of(state.space), stop=stop)
+    else:
+        state, stop = _scout(climber, start, resumed, settings.seed)
+    if mark.searching and not stop.ends_the_run:
+        search = Search(ladder, state, settings.seed, run, climber.until, runner)
+        stop = search.explore(settings.starts)
+        state = search.best() if stop.ends_the_run else search.winner()
+        if not stop.ends_the_run:
+            mark.searching, mark.candidates = False, []
+    return climber.climb(state, stop=stop)
 
-    def _from_given_start(self, psi: Array) -> tuple[Descent, Stop]:
-        space = self._finest.space
-        given = self._entry_level(psi)[1]
-        stationary = given.residual <= given.tolerance
-        # A stationary start may be a saddle. If it proves not to be, it comes back untouched.
-        run = Run() if stationary else self._run
-        nudged = Snapshot(space, Starts(self._finest, self._settings.seed).nudged(psi))
-        state, stop = self._first_descent(nudged, None, run)
-        descent, stop = self._climb(state, self._ladder.level_of(state.space), run, stop)
-        if stationary and descent.energy > given.energy - max(100 * given.noise, given.tolerance):
-            return given, Stop.CONVERGED
-        if stationary:
-            self._run.records += run.records
-        return descent, stop
 
-    def _first_descent(self, initial: Snapshot | None, resumed: Snapshot | None, run: Run) -> tuple[Snapshot, Stop]:
-        """Descend from the start on ever finer grids, until one resolves where it leads.
+def _scout(
+    climber: Climber, start: Array | None, resumed: Snapshot | None, seed: int
+) -> tuple[Snapshot, Stop]:
+    """Descend from the start on ever finer grids, until one resolves where it leads.
 
-        Each begins anew, as a grid that is too coarse pins vortices and lets attraction collapse.
-        """
-        ladder = self._ladder
-        level = ladder.level_of(resumed.space) if resumed else 0
-        if initial and not resumed and ladder.top:
-            level = self._entry_level(initial.psi)[0]
-        while True:
-            hamiltonian, given = ladder[level], resumed or initial
-            run.activity = f"first descent, grid {ladder.name(level)}"
-            psi = carry(given, hamiltonian) if given else Starts(hamiltonian, self._settings.seed).fresh(0)
-            descent, resumed = Descent(hamiltonian, hamiltonian.admit(psi), self._depth), None
-            stop, state = Stop.CONVERGED, Snapshot(descent.space, descent.psi)
-            if level < ladder.top or run.bookmark.searching:
-                descent.aim_for(3e-3 * shaping_energy(hamiltonian, descent.psi))
-                stop = drive(descent, run, min(self._until, run.iterations + 150))
-                stop = stop if stop is Stop.OBSERVER or run.iterations >= self._until else Stop.CONVERGED
-                state = Snapshot(descent.space, descent.psi)
-            if stop.ends_the_run:
-                return state, stop
-            if level == ladder.top or _ranks_rightly(hamiltonian, state.psi):
-                run.bookmark.settled = True
-                return state, stop
-            level += 1
-
-    def _search(self, state: Snapshot) -> tuple[Snapshot, Stop]:
-        settings, ladder, run, mark = self._settings, self._ladder, self._run, self._run.bookmark
-        level = ladder.level_of(state.space)
+    Each descent begins anew, since too coarse a grid pins vortices and lets attraction collapse.
+    """
+    ladder, run, finest = climber.ladder, climber.run, climber.ladder.finest
+    level = 0 if start is None else climber.entry_level(start)
+    level = ladder.level_of(resumed.space) if resumed else level
+    # A collapse shows only at the end of the way, but the size of a vortex core soon does.
+    steps = climber.until if character_of(finest.problem).attractive else _SCOUTING_STEPS
+    while True:
         hamiltonian = ladder[level]
-        if level == ladder.top and "collapse" in (lost(hamiltonian, state.psi, Spectra(state.space, state.psi)) or ""):
-            return state, Stop.CONVERGED
-        mark.scale = mark.scale or shaping_energy(hamiltonian, state.psi)
-        stop = search(hamiltonian, state.psi, mark.scale, settings.starts, settings.seed, run, self._until, self._runner)
-        if not mark.candidates:
-            return state, stop
-        if stop.ends_the_run:
-            return Snapshot(state.space, mark.candidates[0].psi), stop
-        state = self._rerank(level, state.space)
-        mark.searching, mark.candidates = False, []
-        return state, stop
-
-    def _rerank(self, level: int, space: Space) -> Snapshot:
-        """Compare the finalists on finer grids, while the grid's error could change their order."""
-        ladder, mark = self._ladder, self._run.bookmark
-        finalists = [(c.energy, c.energy, c.psi) for c in mark.candidates]
-        while level < ladder.top and len(finalists) > 1:
-            error = max(Spectra(space, psi).tail().kinetic.sum() for *_, psi in finalists)
-            finalists = [f for f in finalists if f[0] < finalists[0][0] + 5 * error + 1e-5 * mark.scale]
-            if len(finalists) == 1:
-                break
-            level += 1
-            finer = ladder[level]
-            trials = [Trial(carry(Snapshot(space, psi), finer), mark.scale, math.inf, self._until) for *_, psi in finalists]
-            finishes = self._runner(finer, trials)
-            finalists = sorted(((f.energy, old[1], f.psi) for f, old in zip(finishes, finalists, strict=True)), key=lambda f: f[0])
-            space = finer.space
-            if error < 1e-6 * mark.scale:
-                break
-        winner = finalists[0][1]
-        mark.gaps = sorted(abs(e - winner) for e in mark.minima if abs(e - winner) > 2e-5 * mark.scale)
-        return Snapshot(space, finalists[0][2])
-
-
-def _ranks_rightly(hamiltonian: Hamiltonian, psi: Array) -> bool:
-    tail = Spectra(hamiltonian.space, psi).tail()
-    if Q.get('log'): print('level', hamiltonian.space.grid.shape, tail.kinetic.sum() / shaping_energy(hamiltonian, psi))
-    return bool(tail.kinetic.sum() < Q['res'] * shaping_energy(hamiltonian, psi))
+        given = resumed or (None if start is None else Snapshot(finest.space, start))
+        psi = hamiltonian.admit(carry(given, hamiltonian)) if given else Starts(hamiltonian, seed).fresh(0)
+        if level < ladder.top or run.bookmark.searching:
+            run.activity = f"scouting, grid {ladder.name(level)}"
+            descent = Descent(hamiltonian, psi)
+            descent.aim_for(min(3e-3 * shaping_energy(hamiltonian, psi), 0.1 * descent.residual))
+            stop = drive(descent, run, min(climber.until, run.iterations + steps))
+            psi = descent.psi
+            if stop is Stop.OBSERVER or (stop is Stop.CAP and run.iterations >= climber.until):
+                return Snapshot(hamiltonian.space, psi), stop
+        spectra, scale = Spectra(hamiltonian.space, psi), shaping_energy(hamiltonian, psi)
+        if level == ladder.top or spectra.tail().kinetic.sum() < _RANKS_RIGHTLY * scale:
+            run.bookmark.scale = scale
+            run.bookmark.searching &= not collapse(hamiltonian, psi, spectra)
+            return Snapshot(hamiltonian.space, psi), Stop.CONVERGED
+        level, resumed = level + 1, None

@@ -5,128 +5,136 @@ the result is the same whoever runs them.
 """
 
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 from becalm._backends import Array
-from becalm._model.character import character_of
-from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.tails import Spectra
-from becalm._solvers.driver import Candidate, Run, Snapshot, Stop, drive
-from becalm._solvers.fate import lost
+from becalm._operators.space import Space
+from becalm._solvers.driver import Bookmark, Candidate, Minimum, Run, Snapshot, Stop
 from becalm._solvers.history import Record
-from becalm._solvers.lbfgs import Descent
+from becalm._solvers.levels import Ladder, carry
 from becalm._solvers.starts import Starts
+from becalm._solvers.trial import Finish, Runner, Trial
 
 _FINALISTS = 4
-_STEPS = 1000
-# Residuals, and differences of energy, as fractions of the energy that shapes the state.
-Q = dict(settled=2e-5, drop=30, same=2e-6, depth=8, n0=16, n1=2.0, res=1e-4)
+_FRESH_FIRST = 12
+_CONFIRMATIONS, _CHALLENGES = 4, 8  # finding the best again, and failing to move below it
+_ROUNDS = 16  # at most, so that more effort means more work to share at a time
+# Two states are one minimum if they agree this well, beyond the error of the grid.
+_SAME_ENERGY, _SAME_ANGULAR_MOMENTUM = 5e-5, 0.03
 
 
-class Trial(NamedTuple):
-    psi: Array
-    scale: float  # the energy that shapes the state
-    bar: float  # the energy to beat
-    limit: int
+class Search:
+    """Its state is the run's bookmark. Each start counts as one iteration."""
+
+    def __init__(
+        self, ladder: Ladder, first: Snapshot, seed: int, run: Run, until: int, runner: Runner
+    ) -> None:
+        self._ladder, self._level = ladder, ladder.level_of(first.space)
+        self._hamiltonian = ladder[self._level]
+        self._starts = Starts(self._hamiltonian, seed)
+        self._first, self._run, self._mark = first, run, run.bookmark
+        self._until, self._runner = until, runner
+
+    def best(self) -> Snapshot:
+        known = self._mark.candidates
+        return Snapshot(self._first.space, known[0].psi) if known else self._first
+
+    def explore(self, wanted: int | None) -> Stop:
+        """Run so many starts; or by default, until the best has stood up to enough of them."""
+        run, mark = self._run, self._mark
+        effort = wanted or self._starts.default_effort()
+        aim = 3e-4 if self._hamiltonian.rotating else 1e-5
+        while mark.starts_done < effort:
+            if not wanted and mark.confirmations >= _CONFIRMATIONS and mark.challenges >= _CHALLENGES:
+                break
+            size = min(max(4, effort // _ROUNDS), self._until - run.iterations)
+            if size <= 0:
+                return Stop.CAP
+            indices = range(mark.starts_done, min(mark.starts_done + size, effort))
+            bar = mark.candidates[0].minimum.energy if mark.candidates else math.inf
+            starts = [self._start(index) for index in indices]
+            trials = [Trial(psi, mark.scale, bar, self._until, aim) for psi, _ in starts]
+            finishes = list(self._runner(self._hamiltonian, trials))
+            for finish, (_, fresh) in zip(finishes, starts, strict=True):
+                _admit(mark, finish, fresh)
+            mark.starts_done = indices.stop
+            run.activity = f"search, {indices.stop} of {effort} starts"
+            lowest = mark.candidates[0].minimum.energy if mark.candidates else math.nan
+            for _ in indices:
+                if run.note(Record(lowest, points=self._first.space.points), self.best()):
+                    return Stop.OBSERVER
+        return Stop.CONVERGED
+
+    def _start(self, index: int) -> tuple[Array, bool]:
+        """A state, and whether it is fresh. Under rotation, two in three later ones are moves."""
+        mark, later = self._mark, index - _FRESH_FIRST
+        if index == 0:
+            return self._first.psi, True
+        if later < 0 or not mark.candidates or not self._hamiltonian.rotating:
+            return self._starts.fresh(index), True
+        if later % 3 == 2:
+            return self._starts.fresh(_FRESH_FIRST + later // 3), True
+        # The best takes each kind of move once. After that the runners-up take turns with it.
+        move, mark.challenges = mark.challenges, mark.challenges + 1
+        parent = mark.candidates[move // _CHALLENGES % len(mark.candidates)]
+        return self._starts.moved(index, move, parent.psi), False
+
+    def winner(self) -> Snapshot:
+        """Compare the finalists on finer grids, while a grid's error could change their order."""
+        mark, ladder, level, space = self._mark, self._ladder, self._level, self._first.space
+        if not mark.candidates:
+            return self._first
+        best = mark.candidates[0]
+        turned = self._starts.patterns.turned(best.psi) if self._hamiltonian.rotating else []
+        entrants = [*mark.candidates, *self._settled(level, space, turned, 1e-3)]
+        # Each goes with the minimum that it was first taken for.
+        field = [(entrant.minimum, entrant) for entrant in entrants]
+        exact = False
+        while True:
+            field.sort(key=lambda pair: pair[1].minimum.energy)
+            met, leader = field[0]
+            error = max(entrant.minimum.error for _, entrant in field)
+            reach = leader.minimum.energy + 2 * error + _SAME_ENERGY * mark.scale
+            field = [pair for pair in field if pair[1].minimum.energy <= reach]
+            if len(field) == 1 or exact:
+                break
+            level = min(level + 1, ladder.top)
+            exact = level == ladder.top or error < 1e-6 * mark.scale
+            settled = self._settled(level, space, [entrant.psi for _, entrant in field], 1e-4)
+            field = [(first, entrant) for (first, _), entrant in zip(field, settled, strict=True)]
+            space = ladder[level].space
+        others = (other for other in mark.minima if not _same(other, met, mark.scale))
+        mark.gaps = sorted(abs(other.energy - met.energy) for other in others)
+        return Snapshot(space, leader.psi)
+
+    def _settled(self, level: int, space: Space, states: list[Array], aim: float) -> list[Candidate]:
+        hamiltonian, scale = self._ladder[level], self._mark.scale
+        carried = (carry(Snapshot(space, psi), hamiltonian) for psi in states)
+        trials = [Trial(psi, scale, math.inf, self._until, aim) for psi in carried]
+        return list(map(_candidate, self._runner(hamiltonian, trials)))
 
 
-class Finish(NamedTuple):
-    """A state of infinite energy was dropped."""
-
-    energy: float
-    residual: float
-    psi: Array
+def _candidate(finish: Finish) -> Candidate:
+    return Candidate(Minimum(finish.energy, finish.angular_momentum, finish.error), finish.psi)
 
 
-Runner = Callable[[Hamiltonian, list[Trial]], Iterable[Finish]]
+def _same(a: Minimum, b: Minimum, scale: float) -> bool:
+    close = abs(a.energy - b.energy) < _SAME_ENERGY * scale + max(a.error, b.error)
+    return close and abs(a.angular_momentum - b.angular_momentum) < _SAME_ANGULAR_MOMENTUM
 
 
-def run_trial(hamiltonian: Hamiltonian, trial: Trial) -> Finish:
-    """Descend until the state has settled, or is too slow and too high to catch the best."""
-    descent, run = Descent(hamiltonian, trial.psi, Q['depth']), Run()
-    until = min(trial.limit, _STEPS)
-    for fraction in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, Q['settled']):
-        descent.aim_for(fraction * trial.scale)
-        drive(descent, run, until)
-        if descent.energy - trial.bar > Q['drop'] * fraction**1.5 * trial.scale and fraction <= 1e-3:
-            break
-    Q['its'] = Q.get('its', 0) + run.iterations
-    unsound = character_of(hamiltonian.problem).attractive and lost(
-        hamiltonian, descent.psi, Spectra(descent.space, descent.psi)
-    )
-    return Finish(math.inf if unsound else descent.energy, descent.residual, descent.psi)
-
-
-def run_here(hamiltonian: Hamiltonian, trials: list[Trial]) -> Iterable[Finish]:
-    return (run_trial(hamiltonian, trial) for trial in trials)
-
-
-def default_effort(hamiltonian: Hamiltonian, starts: Starts) -> int:
-    """More vortices have more arrangements, and a start costs most in 3D."""
-    vortices = starts.expected_vortices()
-    effort = 8 if vortices < 2 else min(Q['n0'] + Q['n1'] * vortices, 128)
-    return int(max(8, effort / 2) if hamiltonian.space.grid.ndim == 3 else effort)
-
-
-def shaping_energy(hamiltonian: Hamiltonian, psi: Array) -> float:
-    """Kinetic plus repulsive energy, a scale that no shift or distance from the axis changes."""
-    space, density = hamiltonian.space, hamiltonian.space.density(psi)
-    kinetic = space.dot(psi, hamiltonian.linear(psi)) + hamiltonian.kinetic_correction(psi)
-    repulsion = space.dot(density, hamiltonian.interactions.local_stiffness(density))
-    return sum(space.backend.fetch(kinetic + 0.5 * repulsion)) + max(space.grid.lengths) ** -2
-
-
-def admit(run: Run, finish: Finish, scale: float) -> None:
-    """Add a finished start to what is known. Of two equals, the earlier stays."""
-    mark, margin = run.bookmark, Q['same'] * scale
+def _admit(mark: Bookmark, finish: Finish, fresh: bool) -> None:
+    """Add a finished start to what is known, keeping the lowest state of each minimum."""
     if finish.energy == math.inf:
         return
-    if finish.residual < 1e-3 * scale and all(abs(finish.energy - e) > 10 * margin for e in mark.minima):
-        mark.minima = sorted([*mark.minima, finish.energy])
-    if all(abs(finish.energy - known.energy) > margin for known in mark.candidates):
-        ranked = sorted([*mark.candidates, Candidate(finish.energy, finish.psi)], key=lambda c: c.energy)
-        mark.candidates = ranked[:_FINALISTS]
-
-
-def search(
-    hamiltonian: Hamiltonian,
-    first: Array,
-    scale: float,
-    effort: int | None,
-    seed: int,
-    run: Run,
-    until: int,
-    runner: Runner,
-) -> Stop:
-    """Fill the run's bookmark with candidates. Each start counts as one iteration."""
-    mark, space, starts = run.bookmark, hamiltonian.space, Starts(hamiltonian, seed)
-    effort = effort or default_effort(hamiltonian, starts)
-    size = max(4, effort // 12)
-    while mark.starts_done < effort:
-        if run.iterations >= until:
-            return Stop.CAP
-        batch = range(mark.starts_done, min(mark.starts_done + size, effort, mark.starts_done + until - run.iterations))
-        bar = mark.candidates[0].energy if mark.candidates else math.inf
-        trials = [Trial(_start(starts, first, n, effort, run, hamiltonian), scale, bar, until) for n in batch]
-        finishes = list(runner(hamiltonian, trials))
-        for finish in finishes:
-            admit(run, finish, scale)
-            if Q.get('log'): print(f'{finish.energy:.6f}', end=' ')
-        mark.starts_done = batch.stop
-        run.activity = f"search: {batch.stop} of {effort} starts"
-        best = mark.candidates[0] if mark.candidates else Candidate(math.nan, first)
-        for _ in batch:
-            if run.note(Record(best.energy, points=space.points), Snapshot(space, best.psi)):
-                return Stop.OBSERVER
-    return Stop.CONVERGED
-
-
-def _start(starts: Starts, first: Array, index: int, effort: int, run: Run, hamiltonian: Hamiltonian) -> Array:
-    """Fresh starts at first; later, under rotation, mostly moves from the best states so far."""
-    candidates = run.bookmark.candidates
-    if index == 0:
-        return first
-    if not (hamiltonian.rotating and candidates) or index < effort / 3 or index % 4 == 3:
-        return starts.fresh(index if index < effort / 3 else effort + index // 4)
-    return starts.moved(index, candidates[min(index % 4 // 2, len(candidates) - 1)].psi)
+    new = _candidate(finish)
+    if finish.settled and not any(_same(new.minimum, met, mark.scale) for met in mark.minima):
+        mark.minima.append(new.minimum)
+    if mark.candidates and _same(new.minimum, mark.candidates[0].minimum, mark.scale):
+        mark.confirmations += fresh
+    elif not mark.candidates or finish.energy < mark.candidates[0].minimum.energy:
+        mark.confirmations, mark.challenges = int(fresh), 0
+    twins = [known for known in mark.candidates if _same(known.minimum, new.minimum, mark.scale)]
+    # Of equals the earlier stays, so that round-off does not choose among mirror images.
+    if all(finish.energy < twin.minimum.energy - 1e-9 * mark.scale for twin in twins):
+        kept = [known for known in mark.candidates if not any(known is twin for twin in twins)]
+        mark.candidates = sorted([*kept, new], key=lambda known: known.minimum.energy)[:_FINALISTS]

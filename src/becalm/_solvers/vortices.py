@@ -1,5 +1,7 @@
 """Vortices: where they are in a state, and how to imprint them on one."""
 
+from collections.abc import Sequence
+
 from becalm._backends import Array, host, is_complex
 from becalm._model.grid import Grid, host_coordinates
 from becalm._operators.observables import extent
@@ -11,12 +13,12 @@ _IN_THE_CLOUD = 0.04  # of the peak of the smoothed density
 _SAME_VORTEX = 1.0  # cells
 
 
-def imprint(space: Space, psi: Array, vortices: Array, core: float) -> Array:
-    """ψ with a straight vortex along z for each row (x, y, ±1)."""
+def imprint(space: Space, psi: Array, vortices: Sequence[tuple[complex, float]], core: float) -> Array:
+    """ψ with a straight vortex along z for each place x + iy and charge ±1."""
     x, y = host_coordinates(space.grid, space.backend)[:2]
     factor = host.ones_like(x + 1j * y)
-    for x0, y0, charge in vortices:
-        dx, dy = x - x0, y - y0
+    for place, charge in vortices:
+        dx, dy = x - place.real, y - place.imag
         factor *= (dx + 1j * charge * dy) / host.sqrt(dx * dx + (dy * dy + core * core))
     return space.flat(space.unflat(space.backend.as_complex(psi)) * space.backend.asarray(factor))
 
