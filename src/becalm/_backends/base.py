@@ -1,5 +1,6 @@
 """The backend for any array-API library. Those for NumPy, PyTorch and CuPy refine it."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from becalm._backends.fft import FFT, load_fft
-from becalm._backends.machine import default_threads, free_host_memory
+from becalm._backends.machine import default_threads, free_host_memory, widen_heap
 from becalm._backends.pointwise import Array, Pass, PointwiseFormula, Swept, is_complex, overlap
 from becalm._backends.team import Team
 from becalm._errors import unknown_name
@@ -19,6 +20,7 @@ class Backend:
     """An array library with a device, a precision and an FFT. `get_backend` makes one."""
 
     default_fft = "xp"
+    long_run = False
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class Backend:
         self.threads = threads or default_threads(self.team.on_this_machine)
         self.fft_name = fft or self.default_fft
         self.fft: FFT = load_fft(self.fft_name, self.name, self.xp, self.threads)
+        widen_heap()
 
     def __repr__(self) -> str:
         return (
@@ -58,6 +61,12 @@ class Backend:
     def for_worker(self) -> Self:
         """This backend for one of many workers: on one thread, unless more were asked for."""
         return type(self)(*self._arguments(self._asked_threads or 1))
+
+    def for_long_run(self) -> Self:
+        """This backend for thousands of steps on one grid, which repay a longer start-up."""
+        twin = copy.copy(self)
+        twin.long_run = True
+        return twin
 
     def in_single_precision(self) -> Self:
         namespace, device, _, *rest = self._arguments(self._asked_threads)

@@ -16,7 +16,7 @@ from becalm._backends.pointwise import Array, PointwiseFormula, Swept
 from becalm._backends.tracing import trace
 
 # Below this many points, a whole solve takes less time than Numba takes to start.
-_WORTH_STARTING = 2**19
+_WORTH_STARTING, _WORTH_STARTING_IN_A_LONG_RUN = 2**19, 2**17
 _BLOCK = 2**16
 
 # Reordering lets sums be vectorised. The other fast-math flags would hide a NaN.
@@ -34,10 +34,11 @@ def numba_installed() -> bool:
     return find_spec("numba") is not None
 
 
-def fusion_pays(points: int) -> bool:
+def fusion_pays(points: int, long_run: bool) -> bool:
     """Never depends on what ran before, so that a solve's round-off can be reproduced."""
     choice = os.environ.get("BECALM_FUSE")
-    return choice != "never" and (choice == "always" or points >= _WORTH_STARTING)
+    least = _WORTH_STARTING_IN_A_LONG_RUN if long_run else _WORTH_STARTING
+    return choice != "never" and (choice == "always" or points >= least)
 
 
 @cache

@@ -1,7 +1,10 @@
 """What this machine grants the process: cores, memory and a place for caches."""
 
 import os
+from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -25,6 +28,16 @@ def free_host_memory() -> int:
         if limit_file.exists() and (limit := limit_file.read_text().strip()).isdecimal():
             free = min(free, int(limit))
     return free
+
+
+@cache
+def widen_heap() -> None:
+    """Free one large block, untouched, so that glibc reuses freed fields of up to its size.
+
+    Otherwise it hands them back to the system, and faulting them in again can cost more than the
+    arithmetic. This is glibc's own response to any large array; no setting is changed.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def cache_folder() -> Path:

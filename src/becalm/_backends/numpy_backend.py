@@ -14,7 +14,7 @@ from becalm._backends.fusion import fused_sweep, fusion_pays
 from becalm._backends.pointwise import Array, Pass, PointwiseFormula, Swept
 from becalm._backends.settings import BorrowedSetting
 
-_BLOCK = 2**15
+_BLOCK = 2**16
 
 
 @cache
@@ -57,7 +57,7 @@ class NumPyBackend(Backend):
     def _sweep(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Swept:
         if fields[0].shape[1] <= 2 * _BLOCK:
             return self._reduce(formula(*fields))
-        if fusion_pays(fields[0].size * self.team.size):
+        if fusion_pays(fields[0].size * self.team.size, self.long_run):
             fused = fused_sweep(formula, fields, self.threads)
             if fused is not None:
                 return fused
@@ -105,7 +105,7 @@ class NumPyBackend(Backend):
         return array
 
     def real_vector(self, field: Array) -> Array:
-        return field.reshape(-1).view(self.dtype)
+        return np.ascontiguousarray(field).reshape(-1).view(self.dtype)
 
     def from_real_vector(self, vector: Array, like: Array) -> Array:
         return vector.view(like.dtype).reshape(like.shape)

@@ -56,6 +56,8 @@ def overlap(a: Array, b: Array) -> Array:
     """Re(conj(a) b), for two real arrays or two complex ones."""
     if not is_complex(a):
         return a * b
+    if hasattr(a, "conj"):  # one contiguous product is faster than two strided ones
+        return (a.conj() * b).real
     (a_real, a_imag), (b_real, b_imag) = parts(a), parts(b)
     return a_real * b_real + a_imag * b_imag
 

@@ -48,6 +48,7 @@ def bind(
 
     def on(backend: Backend) -> Bound:
         backend = backend.for_worker() if worker else backend
+        backend = backend if isinstance(method, RLBFGS | None) else backend.for_long_run()
         space = space_of(problem, backend)
         _require_room(problem, space, method)
         with backend.running(recording=True):

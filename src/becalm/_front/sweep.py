@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import Any
 
-from becalm._backends import Backend
 from becalm._backends.registry import choose_backend
 from becalm._backends.team import Team
 from becalm._errors import ConvergenceWarning, unknown_name
@@ -46,8 +45,7 @@ def sweep(
     """
     require_problem(problem)
     points = combinations(parameters)
-    problems = [problem.replace(**point) for point in points]
-    results = dict(solve_each(problems, executor, solve_options))
+    results = dict(solve_each([(problem.replace(**point), solve_options) for point in points], executor))
     states: list[GroundState | None] = []
     for index, point in enumerate(points):
         result, where = results[index], describe_point(point)
@@ -77,27 +75,31 @@ def describe_point(point: Mapping[str, Any]) -> str:
 
 
 def solve_each(
-    problems: Sequence[Problem], executor: Executor | None, options: Mapping[str, Any]
+    jobs: Sequence[tuple[Problem, Mapping[str, Any]]], executor: Executor | None
 ) -> Iterator[tuple[int, GroundState | BaseException]]:
-    """Each problem's index with its state or its error, as they arrive."""
+    """For problems with their options: each one's index with its state or error, as they arrive."""
+    tasks = [_task(problem, options, executor) for problem, options in jobs]
+    if (executor := checked_executor(executor, Team())) is None:
+        yield from ((index, _attempt(*task)) for index, task in enumerate(tasks))
+        return
+    for index, result in _on_executor(executor, tasks):
+        solved = isinstance(result, GroundState)
+        yield index, dataclasses.replace(result, problem=jobs[index][0]) if solved else result
+
+
+def _task(problem: Problem, options: Mapping[str, Any], executor: Executor | None) -> tuple[Any, ...]:
+    """Bad arguments are refused here, before any point is solved."""
     for name in options.keys() - {*_SETTINGS, *_PASSED_ON}:
         raise unknown_name("option of sweep", name, dict.fromkeys(_SETTINGS + _PASSED_ON))
     settings = checked_settings(**{k: v for k, v in options.items() if k in _SETTINGS})
     passed = {k: v for k, v in options.items() if k in _PASSED_ON}
-    backend = passed.get("backend")
-    executor = checked_executor(executor, backend.team if isinstance(backend, Backend) else Team())
-    for problem in problems:
-        values = [*leaves(problem.potential), *parameters(problem)]
-        if any(map(choose_backend(backend, values).tracks, values)) and executor is not None:
-            raise ValueError("gradients cannot flow back from an executor: sweep without one")
-    if executor is None:
-        for index, problem in enumerate(problems):
-            yield index, _attempt(problem, settings, passed)
-        return
-    passed |= {"progress": False, "worker": True}
-    for index, result in _on_executor(executor, [(p, settings, passed) for p in problems]):
-        own = isinstance(result, GroundState)
-        yield index, dataclasses.replace(result, problem=problems[index]) if own else result
+    values = [*leaves(problem.potential), *parameters(problem)]
+    backend = choose_backend(passed.get("backend"), values)
+    if checked_executor(executor, backend.team) is None:
+        return problem, settings, passed
+    if any(map(backend.tracks, values)):
+        raise ValueError("gradients cannot flow back from an executor: sweep without one")
+    return problem, settings, passed | {"progress": False, "worker": True}
 
 
 def _attempt(problem: Problem, settings: Any, passed: Mapping[str, Any]) -> GroundState | Exception:

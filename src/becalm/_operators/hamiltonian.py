@@ -58,15 +58,18 @@ class Hamiltonian:
         ]
 
     @cached_property
-    def depth(self) -> Array:
-        """−min V, as a vector of length 1."""
-        return self.space.largest(lambda trap: -trap, self.potential)
+    def potential_range(self) -> tuple[float, float]:
+        swept = self.space.map(lambda trap: Pass(maxima=[-trap, trap]), self.potential)
+        depth, height = self.space.backend.fetch(*swept.maxima)
+        return -depth, height
 
-    @cached_property
+    @property
     def is_level(self) -> bool:
-        """Whether V is a constant."""
-        top = self.space.largest(lambda trap: trap, self.potential)
-        return sum(self.space.backend.fetch(top, self.depth)) == 0
+        return self.potential_range[0] == self.potential_range[1]
+
+    @property
+    def fits_single_precision(self) -> bool:
+        return max(*map(abs, self.potential_range), self.space.highest_kinetic) < 1e12
 
     def admit(self, psi: Array) -> Array:
         """The state in a dtype that H preserves."""

@@ -87,12 +87,21 @@ class Interactions:
             bound = bound + positive(term.stiffness(self.total(density)))
         return bound
 
-    def stiffness_bound(self, density: Array) -> Array:
-        """The same for all terms, since ∫δn(U∗δn) is at most max Û times ∫δn²."""
-        bound = self.local_stiffness(density)
-        for pair in self.pairs:
-            bound = bound + max(pair.bounds()[1], 0.0) * self.total(density)
+    def curvature_bound(self, density: Array) -> Array:
+        """At each point, no less than the interactions' part of the Hessian, Φ apart.
+
+        That is U plus twice the stiffness, since ∫δn(U∗δn) is at most max Û times ∫δn².
+        """
+        weights = self._curvature_weights
+        bound = weights @ density if self._mixed else weights * density
+        for term in self.local:
+            total = self.total(density)
+            bound = bound + term.potential(total) + 2 * positive(term.stiffness(total))
         return bound
+
+    @cached_property
+    def _curvature_weights(self) -> Any:
+        return self.beta + 2 * (self._upper_beta + sum(max(p.bounds()[1], 0.0) for p in self.pairs))
 
     @cached_property
     def _upper_beta(self) -> Any:

@@ -107,9 +107,7 @@ def stabiliser(hamiltonian: Hamiltonian, psi: Array, background: Background, ful
     interactions, xp = hamiltonian.interactions, hamiltonian.space.xp
 
     def formula(psi: Array, trap: Array) -> Array:
-        density = abs2(psi)
-        field = trap + interactions.potential(density)
-        return field + 2 * interactions.stiffness_bound(density) if full else field
+        return trap + (interactions.curvature_bound if full else interactions.potential)(abs2(psi))
 
     kappa = hamiltonian.space.largest(formula, psi, background.values)
     for coupling in hamiltonian.couplings:

@@ -37,11 +37,11 @@ def judge(
     test = {Stop.OBSERVER: None, Stop.CAP: collapse}.get(outcome.stop, lost)
     if test and (why := test(hamiltonian, psi, spectra)):
         raise NoGroundStateError(f"{why} Or else {outcome.doubt}" if outcome.doubt else why)
-    scalars = [seen.energy, seen.energies["interaction"], outcome.point.mu[0, 0], hamiltonian.depth[0]]
-    energy, interaction, mu, depth = space.backend.fetch(space.xp.stack(scalars))
-    if energy + depth > 0 and is_untrapped(hamiltonian):
+    scalars = [seen.energy, seen.energies["interaction"], outcome.point.mu[0, 0]]
+    energy, interaction, mu = space.backend.fetch(space.xp.stack(scalars))
+    if is_untrapped(hamiltonian) and (excess := energy - hamiltonian.potential_range[0]) > 0:
         found.append(BoxWarning(
-            f"nothing binds this state for good: its energy is {energy + depth:.3g} above that of "
+            f"nothing binds this state for good: its energy is {excess:.3g} above that of "
             "a gas that has spread out, so it is at best a metastable droplet, or held by the box."
         ))
     tail = spectra.tail()

@@ -97,11 +97,12 @@ class Run:
     def iterations(self) -> int:
         return len(self.records)
 
-    def note(self, record: Record, snapshot: Snapshot) -> bool:
+    def note(self, record: Record, state: Callable[[], Snapshot]) -> bool:
         """Count an iteration, and tell whether an observer wants to stop."""
         self.records.append(record)
         if not self.observers:
             return False
+        snapshot = state()
         wishes = [observe(self, snapshot) for observe in self.observers]
         return snapshot.space.backend.team.any(any(wishes))
 
@@ -112,6 +113,6 @@ def drive(stepper: Stepper, run: Run, until: int) -> Stop:
         if run.iterations >= until:
             return Stop.CAP
         stepper.advance()
-        if run.note(stepper.record, Snapshot(stepper.space, stepper.psi)):
+        if run.note(stepper.record, lambda: Snapshot(stepper.space, stepper.psi)):
             return Stop.OBSERVER
     return stop

@@ -45,7 +45,7 @@ class Descent:
         attractive = character_of(hamiltonian.problem).attractive
         self._radius = self._longest = _LONGEST_ATTRACTIVE_STEP if attractive else _LONGEST_STEP
         self._travelled = math.inf
-        self._aim, self.tolerance = 0.0, math.inf
+        self.aim, self.tolerance = 0.0, math.inf
         self._best_certified, self._step = math.inf, math.nan
         self._land(psi)
 
@@ -65,20 +65,20 @@ class Descent:
 
     def aim_for(self, residual: float) -> None:
         """Stop at this residual, as the recurrence for Lψ gives it."""
-        self._aim, self.tolerance = residual, math.inf
+        self.aim, self.tolerance = residual, math.inf
 
     def certify(self, tolerance: float | None) -> None:
         """Stop at this residual, computed afresh from ψ."""
         self.tolerance = tolerance or default_tolerance(self.space, self.mu)
         # In single precision the residual hides errors in long waves, so go as far as can be.
         exact = tolerance or self.space.backend.precision == "float64"
-        self._aim = self.tolerance if exact else 0.0
+        self.aim = self.tolerance if exact else 0.0
 
     def verdict(self) -> Stop | None:
         floor = 8 * self.noise
         at_floor = self._lowest_residual < 10 * floor
         stuck = self._idle > (_PATIENCE_AT_ROUND_OFF if at_floor else _PATIENCE)
-        if self.residual > max(self._aim, floor) and not stuck:
+        if self.residual > max(self.aim, floor) and not stuck:
             return None
         if self.tolerance < math.inf:
             self.refresh()
@@ -94,10 +94,20 @@ class Descent:
     def refresh(self) -> None:
         """Clear the round-off that the recurrence has gathered."""
         if not self._fresh:
-            psi = self.point.psi
-            del self.point  # on a large grid, two points at once would set the peak of memory
-            self._memory.forget()
-            self._land(psi)
+            self._restart(self.point.psi)
+
+    def _restart(self, psi: Array) -> None:
+        del self.point  # on a large grid, two points at once would set the peak of memory
+        self._memory.forget()
+        self._land(psi)
+
+    def leap(self, psi: Array) -> bool:
+        """Move to another state, unless its energy is higher."""
+        before, ceiling = self.point.psi, self.energy + 16 * self.noise
+        self._restart(psi)
+        if not (lower := self.energy <= ceiling):
+            self._restart(before)
+        return lower
 
     def advance(self) -> None:
         hamiltonian, before = self.hamiltonian, self.point

@@ -11,13 +11,14 @@ from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.resample import resample
 from becalm._operators.space import Space
 from becalm._operators.tails import Spectra
-from becalm._solvers.driver import Run, Snapshot, Stop, drive
+from becalm._solvers.driver import Run, Snapshot, Stop
 from becalm._solvers.lbfgs import Descent
+from becalm._solvers.newton import descend
 
 Shape = tuple[int, ...]
 
 _FEWEST = {1: 256, 2: 32, 3: 24}  # points on an axis; below these, only overhead is left to save
-_BEYOND_TRUNCATION = 0.003  # a coarse grid is solved to this fraction of its own error
+_BEYOND_TRUNCATION = 0.02  # a coarse grid is solved to this fraction of its own error
 
 
 class Ladder:
@@ -68,7 +69,7 @@ def coarsened(finest: Hamiltonian, shape: Sequence[int]) -> Hamiltonian:
     potential = resample(finest.potential, source, target, spectral=False)
     # Polynomials overshoot at a hard step, which must not dig a well. A smooth trap can dip
     # between its points, but not by this much if the grid resolves it.
-    lowest = -finest.depth - 0.05 / max(source.grid.spacing) ** 2
+    lowest = finest.potential_range[0] - 0.05 / max(source.grid.spacing) ** 2
     excess = target.field(lambda v: v + positive(lowest - v), potential)
     return Hamiltonian(problem.replace(grid=grid), source.backend, excess)
 
@@ -110,8 +111,9 @@ class Climber(NamedTuple):
 
         If the run has been stopped, the state is only carried to the user's grid.
         """
-        ladder, floor = self.ladder, 0.3 * (self.tolerance or 1e-8)
+        ladder, floor = self.ladder, 0.5 * (self.tolerance or 1e-8)
         level = ladder.level_of(state.space) if level is None else level
+        near = False
         while True:
             level = ladder.top if stop.ends_the_run else level
             self.run.activity = f"grid {ladder.name(level)}"
@@ -119,30 +121,25 @@ class Climber(NamedTuple):
             del state
             if level == ladder.top:
                 break
-            stop, truncation = self._settle(descent, floor)
-            if LOG: print('level', ladder.name(level), f'its {self.run.iterations} res {descent.residual:.1e} T {truncation:.1e} t {time.perf_counter()%100:.3f}')
+            stop, truncation = self._settle(descent, floor, near)
             level = ladder.top if truncation < 10 * max(floor, descent.residual) else level + 1
-            state = Snapshot(descent.space, descent.psi)
+            state, near = Snapshot(descent.space, descent.psi), True
             del descent
         descent.certify(self.tolerance)
-        if LOG: print(f'top entry {descent.residual:.1e} t {time.perf_counter()%100:.3f}')
         if not stop.ends_the_run:
-            stop = drive(descent, self.run, self.until)
+            stop = descend(descent, self.run, self.until, near)
         descent.refresh()
-        if LOG: print(f'top its {self.run.iterations} t {time.perf_counter()%100:.3f}')
         return Reached(descent, stop)
 
-    def _settle(self, descent: Descent, floor: float) -> tuple[Stop, float]:
+    def _settle(self, descent: Descent, floor: float, near: bool) -> tuple[Stop, float]:
         """Descend on a coarse grid as far as its own error, also returned, makes worth while."""
-        aim = max(0.01 * descent.residual, floor)
-        if LOG: print(f'  entry {descent.residual:.1e}', end=' ')
+        aim = (1e-3 if near else 1e-2) * descent.residual  # until the error can be measured
+        aim = aim if aim > 10 * floor else floor
         while True:
             descent.aim_for(aim)
-            stop = drive(descent, self.run, self.until)
+            stop = descend(descent, self.run, self.until, near)
             truncation = Spectra(descent.space, descent.psi).truncation()
             wanted = max(_BEYOND_TRUNCATION * truncation, floor)
             if stop.ends_the_run or aim < descent.residual or descent.residual <= 2 * wanted:
                 return stop, truncation
             aim = wanted
-import time
-LOG=0

@@ -8,11 +8,11 @@ from becalm._model.character import character_of
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.hessian import Hessian
 from becalm._operators.landscape import evaluate
-from becalm._operators.preconditioner import Preconditioner
 from becalm._operators.resample import resample
 from becalm._operators.tails import Spectra
 from becalm._solvers.driver import Snapshot
 from becalm._solvers.levels import Ladder, carry
+from becalm._solvers.linear import REDUCTION, ConjugateGradients, in_single_precision
 from becalm._solvers.trial import shaping_energy
 
 _STEPS, _COARSE_STEPS = 5000, 100
@@ -45,7 +45,7 @@ def respond(hamiltonian: Hamiltonian, psi: Array, source: Array) -> Response:
             )
     elif space.points >= _WORTH_COARSENING:
         guess = _from_coarse_grids(hamiltonian, psi, source, tolerance)
-    solution, left = _conjugate_gradients(hessian, source, guess, tolerance, _STEPS)
+    solution, left = _solve(hessian, source, guess, tolerance, _STEPS)
     if not left <= tolerance:
         doubt = (
             f"the linear solve failed, at a relative residual of {left:.1e}: the state is not a "
@@ -64,39 +64,41 @@ def _from_coarse_grids(finest: Hamiltonian, psi: Array, source: Array, tolerance
         wanted = min(max(0.01 * spectra.truncation(space.grid.shape) / scale, 0.3 * tolerance), 0.01)
         start = guess and resample(guess.psi, guess.space, space)
         coarse = resample(source, finest.space, space)
-        guess = Snapshot(space, _conjugate_gradients(hessian, coarse, start, wanted, _COARSE_STEPS)[0])
+        guess = Snapshot(space, _solve(hessian, coarse, start, wanted, _COARSE_STEPS)[0])
         if wanted < tolerance:
             break
     return guess and resample(guess.psi, guess.space, finest.space)
 
 
-def _conjugate_gradients(
+def _solve(
     hessian: Hessian, source: Array, guess: Array | None, tolerance: float, steps: int
 ) -> tuple[Array, float]:
     """The solution, and its residual relative to the source."""
     space = hessian.space
     size = math.sqrt(space.inner(source, source)) or 1.0
-    residual = hessian.project(hessian.project(source))  # twice, as it may be all but normal
-    solution = 0 * residual
+    source = hessian.project(hessian.project(source))  # twice, as it may be all but normal
+    solution, remainder = 0 * source, source
     if guess is not None:
         guess = hessian.project(guess)
-        remainder = residual - hessian(guess)
-        if space.inner(guess, residual + remainder) > 0:  # a rough source aliases on coarse grids
-            solution, residual = guess, remainder
-    left = math.sqrt(space.inner(residual, residual)) / size
-    if left <= tolerance:
-        return solution, left
-    precondition = Preconditioner(hessian.hamiltonian, hessian.point)
-    direction, previous = 0 * residual, math.inf
-    for _ in range(steps):
-        smoothed = hessian.project(precondition(residual))
-        product = space.inner(residual, smoothed)
-        direction = space.plus(smoothed, product / previous, direction)
-        bent = hessian(direction)
-        if not (curvature := space.inner(direction, bent)) > 0:
-            break
-        solution = space.plus(solution, product / curvature, direction)
-        residual, previous = space.plus(residual, -product / curvature, bent), product
-        if (left := math.sqrt(space.inner(residual, residual)) / size) <= tolerance:
-            break
-    return solution, left
+        left = source - hessian(guess)
+        if space.inner(guess, source + left) > 0:  # a rough source aliases on coarse grids
+            solution, remainder = guess, left
+    # Rounds in single precision go first while they pay, each on what the last one left.
+    working = in_single_precision(hessian.hamiltonian, hessian.point) or hessian
+    residual = math.sqrt(space.inner(remainder, remainder))
+    while residual > tolerance * size:
+        exact = working is hessian
+        aim = max(tolerance * size / residual, 0.0 if exact else REDUCTION)
+        solver = ConjugateGradients(working, working.space.backend.asarray(remainder) / residual)
+        for _ in range(steps if exact else _COARSE_STEPS):
+            solver.advance()
+            if solver.broke_down or solver.residual <= (aim if exact else 0.8 * aim):
+                break
+        solution = space.plus(solution, residual, space.backend.asarray(solver.solution))
+        if exact:
+            return solution, residual * solver.residual / size
+        solution = hessian.project(solution)
+        remainder, before = source - hessian(solution), residual
+        residual = math.sqrt(space.inner(remainder, remainder))
+        working = working if residual < 0.3 * before else hessian
+    return solution, residual / size

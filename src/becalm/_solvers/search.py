@@ -60,7 +60,7 @@ class Search:
             run.activity = f"search, {indices.stop} of {effort} starts"
             lowest = mark.candidates[0].minimum.energy if mark.candidates else math.nan
             for _ in indices:
-                if run.note(Record(lowest, points=self._first.space.points), self.best()):
+                if run.note(Record(lowest, points=self._first.space.points), self.best):
                     return Stop.OBSERVER
         return Stop.CONVERGED
 

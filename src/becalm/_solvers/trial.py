@@ -81,8 +81,7 @@ def _in_single_precision(hamiltonian: Hamiltonian, trial: Trial) -> Hamiltonian:
     if not hamiltonian.rotating or character_of(hamiltonian.problem).attractive:
         return hamiltonian
     size = hamiltonian.space.inner(hamiltonian.space.density(trial.psi), abs(hamiltonian.potential))
-    (highest,) = backend.fetch(hamiltonian.space.largest(abs, hamiltonian.potential))
-    if size > 30 * trial.scale or highest > 1e12:
+    if size > 30 * trial.scale or not hamiltonian.fits_single_precision:
         return hamiltonian
     single = backend.in_single_precision()
     return Hamiltonian(hamiltonian.problem, single, single.asarray(hamiltonian.potential))

@@ -4,11 +4,17 @@ A descent can still stop elsewhere: on a state with nodes, or with a well left e
 little tunnels into it to show in the residual. Both are put right here.
 """
 
-from becalm._backends import Array, abs2, is_complex, overlap, parts, positive
+from operator import lt
+
+from becalm._backends import Array, Pass, abs2, is_complex, overlap, parts, positive
 from becalm._model.problem import mixture_size
 from becalm._model.terms import CouplingTerm, Rabi
 from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.resample import resample
+from becalm._operators.space import Space
+from becalm._operators.tails import Spectra
 from becalm._solvers.lbfgs import Descent
+from becalm._solvers.levels import Ladder
 
 _PROBE_STEPS = 200
 
@@ -50,7 +56,7 @@ def missed_well(descent: Descent) -> Array | None:
     interactions, sign = hamiltonian.interactions, signs(hamiltonian)
     couplings = [term for term in hamiltonian.terms if isinstance(term, CouplingTerm)]
     reach = point.mu + sum(abs(x) for term in couplings for x in term.matrix()[0])
-    trusted = min(max(100 * descent.residual, 1e-7), 1e-3) / (space.cell * space.points) ** 0.5
+    trusted = min(max(1e4 * descent.residual, 1e-6), 1e-3) / (space.cell * space.points) ** 0.5
 
     def suspicion(psi: Array, trap: Array) -> Array:
         allowed = positive(reach - trap - interactions.potential(abs2(psi)))
@@ -60,17 +66,38 @@ def missed_well(descent: Descent) -> Array | None:
         return None
     count = mixture_size(hamiltonian.problem)
     linear = hamiltonian.problem.replace(beta=[[0] * count] * count if count else 0, terms=couplings)
-    field = point.background + interactions.potential(space.density(point.psi))
-    frozen = Hamiltonian(linear, space.backend, field)
-    seed = sign * (space.field(suspicion, point.psi, point.background) + 1e-12 * abs(point.psi))
-    probe = Descent(frozen, frozen.sphere.normalise(seed), depth=1)
-    mus = space.backend.fetch(point.mu[:, 0])
-    level = sum(mu * norm for mu, norm in zip(mus, hamiltonian.sphere.norms, strict=True))
-    for _ in range(_PROBE_STEPS):
-        gap = probe.energy - level
-        if gap < -100 * descent.noise:
-            return hamiltonian.sphere.normalise(sign * (abs(point.psi) + abs(probe.psi)))
-        if probe.residual < max(0.1 * gap, descent.residual, 100 * descent.noise):
+    field = space.field(lambda psi, trap: trap + interactions.potential(abs2(psi)) - point.mu, point.psi, point.background)
+    seed = space.field(lambda psi, trap: sign * (suspicion(psi, trap) + 1e-12 * abs(psi)), point.psi, point.background)
+    bound = _bound_state(Ladder(Hamiltonian(linear, space.backend, field)), seed, descent)
+    if bound is None:
+        return None
+    return hamiltonian.sphere.normalise(sign * (abs(point.psi) + abs(bound)))
+
+
+def _bound_state(ladder: Ladder, seed: Array, descent: Descent) -> Array | None:
+    """A state of negative energy, grown from the seed in the frozen potential less μ.
+
+    A coarse grid may settle that there is none, if it sees the seed and resolves what grows.
+    """
+    finest, noise = ladder.finest.space, 100 * descent.noise
+    measures = _measures(finest, seed)
+    for level in range(ladder.top + 1):
+        frozen = ladder[level]
+        start = resample(seed, finest, frozen.space)
+        if any(map(lt, _measures(frozen.space, 3 * start), measures)):
+            continue
+        probe = Descent(frozen, frozen.sphere.normalise(start), depth=1)
+        for _ in range(_PROBE_STEPS):
+            if probe.energy < -noise or probe.residual < max(0.25 * probe.energy, descent.residual, noise):
+                break
+            probe.advance()
+        if level == ladder.top:
+            return probe.psi if probe.energy < -noise else None
+        if probe.energy > 10 * Spectra(frozen.space, probe.psi).tail().kinetic.sum():
             break
-        probe.advance()
     return None
+
+
+def _measures(space: Space, seed: Array) -> list[float]:
+    swept = space.map(lambda seed: Pass(dots=[(seed, seed)], maxima=[abs(seed)]), seed)
+    return space.backend.fetch(space.total(swept.sums[0]), *swept.maxima)

@@ -1,0 +1,127 @@
+"""The commands and their options."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from becalm._backends.fft import fft_providers
+from becalm._backends.fusion import numba_installed
+from becalm._backends.machine import default_threads
+from becalm._backends.registry import backend_devices
+from becalm._cli.console import Console
+from becalm._cli.solving import picture_path, run_solve, write_picture
+from becalm._cli.sweeping import Engine, run_sweep
+from becalm._files.results import load
+from becalm._version import __version__
+
+app = typer.Typer(
+    help="Ground states of Bose-Einstein condensates.",
+    epilog="Exit status: 0 converged, 1 not converged or no ground state, 2 bad input.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+File = Annotated[Path, typer.Argument(help="A problem file, in TOML.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+BackendName = Annotated[str | None, typer.Option(help="numpy (the default), torch or cupy.")]
+Device = Annotated[str | None, typer.Option(help="A device of the backend, such as cuda:0.")]
+Threads = Annotated[int | None, typer.Option(help="CPU threads for each process.")]
+Picture = Annotated[Path | None, typer.Option("--plot", help="Draw a picture: .png, .pdf or .svg.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"becalm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print it.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def solve(
+    file: File,
+    as_json: AsJson = False,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the result.")] = None,
+    picture: Picture = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(help="Keep the run in this file, and resume from it.")
+    ] = None,
+    backend: BackendName = None,
+    device: Device = None,
+    threads: Threads = None,
+    mpi: Annotated[bool, typer.Option("--mpi", help="Spread the grid over MPI ranks.")] = False,
+    progress: Annotated[
+        bool | None, typer.Option(help="Show progress. By default, only in a terminal.")
+    ] = None,
+) -> None:
+    """Find the ground state of a problem."""
+    choices = {"backend": backend, "device": device, "threads": threads}
+    with Console(as_json) as console:
+        run_solve(console, file, output, picture, checkpoint, choices, mpi, progress)
+
+
+@app.command()
+def sweep(
+    file: File,
+    as_json: AsJson = False,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The folder for results. By default, FILE's name with -sweep."),
+    ] = None,
+    picture: Picture = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Processes on this machine.")] = None,
+    dask: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
+    mpi: Annotated[
+        bool, typer.Option("--mpi", help="Use the other MPI ranks as workers.")
+    ] = False,
+    backend: BackendName = None,
+    device: Device = None,
+    threads: Threads = None,
+) -> None:
+    """Solve at every point of the file's [sweep] table that is not solved yet."""
+    choices = {"backend": backend, "device": device, "threads": threads}
+    with Console(as_json) as console:
+        run_sweep(console, file, output, picture, Engine(workers, dask, mpi), choices)
+
+
+@app.command()
+def plot(
+    result: Annotated[Path, typer.Argument(help="A result file, or a checkpoint.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", "--plot", help="The picture. By default, RESULT as .png."),
+    ] = None,
+) -> None:
+    """Draw a saved result."""
+    with Console() as console:
+        state = load(result)
+        picture = picture_path(output or result.with_suffix(".png"), console.team, [result])
+        write_picture(state, picture)
+        print(f"wrote {picture}")
+
+
+@app.command()
+def info() -> None:
+    """List the backends, devices and FFT providers that are available."""
+    print(f"becalm {__version__}, on {default_threads()} threads\n\nBackends")
+    for name, devices in backend_devices().items():
+        found = "not installed" if devices is None else ", ".join(devices) or "no CUDA device"
+        print(f"  {name:18}{found}")
+    print("\nFFT providers")
+    for name, installed in fft_providers().items():
+        print(f"  {name:18}{'installed' if installed else 'not installed'}")
+    print(f"\nFused kernels       {'Numba' if numba_installed() else 'not installed (the fast extra)'}")
+
+
+def main() -> None:
+    app(prog_name="becalm")

@@ -1,0 +1,75 @@
+"""What a command says, and how it ends. A user's mistake never shows a traceback."""
+
+import json
+import math
+import sys
+import warnings
+from contextlib import ExitStack
+from typing import Any, Self
+
+import typer
+
+from becalm._backends.team import Team
+from becalm._errors import NoGroundStateError
+
+UNSOLVED, BAD_INPUT = 1, 2
+_MISTAKES = (ValueError, TypeError, OSError, ImportError, MemoryError, OverflowError)
+
+
+class Console:
+    """Under MPI, only rank 0 speaks."""
+
+    def __init__(self, as_json: bool = False) -> None:
+        self.as_json, self.team = as_json, Team()
+        self.warnings: list[str] = []
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):  # not every terminal can show µ or τ
+                stream.reconfigure(errors="backslashreplace")
+        self._stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_, **__: self.warn(message)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._stack.close()
+        if isinstance(error, typer.Exit):
+            return
+        if isinstance(error, KeyboardInterrupt):
+            self._fail("interrupted", UNSOLVED)
+        elif isinstance(error, NoGroundStateError):
+            self._fail(f"no ground state: {error}", UNSOLVED)
+        elif isinstance(error, OSError) and error.filename:
+            self._fail(f"{str(error.filename)!r}: {error.strerror}", BAD_INPUT)
+        elif isinstance(error, _MISTAKES):
+            self._fail(str(error) or type(error).__name__, BAD_INPUT)
+
+    def _fail(self, message: str, status: int) -> None:
+        self.note(f"error: {message}")
+        if self.as_json:
+            unknown = dict.fromkeys(["energy", "mu", "residual", "iterations"])
+            self.report(unknown | {"converged": False, "error": message}, "")
+        raise typer.Exit(status)
+
+    def note(self, message: str) -> None:
+        if self.team.rank == 0:
+            print(message, file=sys.stderr, flush=True)
+
+    def warn(self, warning: Warning | str) -> None:
+        if (message := f"{type(warning).__name__}: {warning}") not in self.warnings:
+            self.warnings.append(message)
+            self.note(message)
+
+    def report(self, facts: dict[str, Any], text: str) -> None:
+        if self.team.rank == 0:
+            print(json.dumps(_finite(facts | {"warnings": self.warnings})) if self.as_json else text)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

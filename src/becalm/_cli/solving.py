@@ -1,0 +1,132 @@
+"""`becalm solve`."""
+
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from becalm._backends import Backend
+from becalm._backends.registry import get_backend
+from becalm._backends.team import Team
+from becalm._cli.console import UNSOLVED, Console
+from becalm._cli.summary import facts_of, text_of
+from becalm._files.paths import replacing, writable_path
+from becalm._files.problem_file import ProblemFile
+from becalm._files.results import save
+from becalm._front.plot import require_matplotlib
+from becalm._front.solve import checked_settings, solve_quietly
+from becalm._front.views import gather_views
+from becalm._solvers.result import GroundState
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def run_solve(
+    console: Console,
+    file: Path,
+    output: Path | None,
+    picture: Path | None,
+    checkpoint: Path | None,
+    choices: dict[str, Any],
+    mpi: bool,
+    progress: bool | None,
+) -> None:
+    comm = world() if mpi else None
+    team = console.team = get_backend(comm=comm).team
+    with team.together():
+        problem_file = ProblemFile(file)
+        if problem_file.has_sweep:
+            raise ValueError(f"{str(file)!r} has a [sweep] table: run becalm sweep, or remove it")
+    backend = backend_for(problem_file, choices, comm)
+    with team.together():
+        problem, options = problem_file.job(backend)
+        settings = checked_settings(**options)
+    output = output and output_path(output, "the result", team, [file])
+    picture = picture and picture_path(picture, team, [file, output, checkpoint])
+    with _interruptible() as interrupted:
+        state = solve_quietly(
+            problem, settings, options["initial"], backend, lambda _: interrupted.is_set(), progress, checkpoint
+        )
+    for warning in state.warnings:
+        console.warn(warning)
+    with team.guard():
+        facts = facts_of(state)
+        try:
+            # A finished checkpoint is itself a result, and must stay one that can be resumed.
+            if output and not (checkpoint and checkpoint.resolve() == output.resolve()):
+                save(state, output)
+            if picture:
+                write_picture(state, picture)
+        except OSError as error:  # a full disk must not cost the numbers too
+            console.warn(UserWarning(f"a file could not be written: {error}"))
+            console.report(facts, text_of(state, facts))
+            raise typer.Exit(2) from None
+    console.report(facts, text_of(state, facts))
+    if not state.converged:
+        raise typer.Exit(UNSOLVED)
+
+
+def world() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(
+            "--mpi needs mpi4py (becalm's 'mpi' extra) and an MPI library (such as pip install "
+            f"mpich): {str(error).splitlines()[0]}"
+        ) from None
+    return MPI.COMM_WORLD
+
+
+def backend_for(file: ProblemFile, choices: dict[str, Any], comm: Any = None) -> Backend:
+    """The command line overrides the file."""
+    options = file.backend_options | {k: v for k, v in choices.items() if v is not None}
+    return get_backend(options.pop("backend", "numpy"), comm=comm, **options)
+
+
+def output_path(path: Path, name: str, team: Team, others: Sequence[Path | None]) -> Path:
+    if any(other and other.resolve() == path.resolve() for other in others):
+        raise ValueError(f"{name} {str(path)!r} would overwrite another file of this run: rename it")
+    return writable_path(path, name, team)
+
+
+def picture_path(path: Path, team: Team, others: Sequence[Path | None]) -> Path:
+    require_matplotlib()
+    if path.suffix.lower() not in _PICTURES:
+        raise ValueError(f"the picture {str(path)!r} must end in one of {', '.join(_PICTURES)}")
+    return output_path(path, "the picture", team, others)
+
+
+def write_picture(state: GroundState, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from becalm._front.drawing import draw
+
+    views, team = gather_views(state), state._origin.space.backend.team
+    with team.together():
+        if team.rank == 0:
+            with replacing(path) as draft:
+                draw(Figure(layout="constrained"), state, views).savefig(draft, dpi=110)
+
+
+@contextmanager
+def _interruptible() -> Iterator[threading.Event]:
+    """Ctrl-C asks the solve to stop after its iteration. A second one ends it at once."""
+    asked = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield asked
+        return
+
+    def on_interrupt(*_: object) -> None:
+        if asked.is_set():
+            raise KeyboardInterrupt
+        asked.set()
+
+    before = signal.signal(signal.SIGINT, on_interrupt)
+    try:
+        yield asked
+    finally:
+        signal.signal(signal.SIGINT, before)

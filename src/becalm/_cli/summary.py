@@ -1,0 +1,57 @@
+"""A result as plain facts, and as a few lines of text."""
+
+from typing import Any
+
+import numpy as np
+
+from becalm._files.description import plain
+from becalm._front.vortices import find_vortices
+from becalm._model.problem import units_of
+from becalm._solvers.result import GroundState
+
+
+def facts_of(state: GroundState) -> dict[str, Any]:
+    names = ["energy", "mu", "residual", "converged", "iterations", "rms", "angular_momentum"]
+    facts = {name: plain(getattr(state, name)) for name in [*names, "populations", "minima"]}
+    facts["energies"] = {name: plain(value) for name, value in state.energies.items()}
+    facts["vortices"] = len(find_vortices(state))
+    facts["shape"] = list(state.problem.grid.shape)
+    if units := units_of(state.problem):
+        for name in ("energy", "mu"):
+            facts[f"{name}_hz"] = facts[name] * units.energy_hz
+            facts[f"{name}_nk"] = facts[name] * units.energy_nk
+        facts["rms_um"] = [width * units.length_um for width in facts["rms"]]
+        facts |= {"length_um": units.length_um, "beta": plain(state.problem.beta)}
+    return facts
+
+
+def text_of(state: GroundState, facts: dict[str, Any]) -> str:
+    def listed(name: str, digits: int) -> str:
+        return ", ".join(f"{value:.{digits}g}" for value in np.atleast_1d(facts[name]))
+
+    def with_units(name: str) -> str:
+        if f"{name}_hz" not in facts:
+            return listed(name, 12)
+        return f"{listed(name, 12)}  ({listed(f'{name}_hz', 7)} Hz, {listed(f'{name}_nk', 5)} nK)"
+
+    parts = (f"{name} {value:.6g}" for name, value in facts["energies"].items() if value)
+    verdict = "converged" if state.converged else "NOT converged"
+    rows = {
+        "energy": with_units("energy"),
+        "  of which": ", ".join(parts),
+        "mu": with_units("mu"),
+        "residual": f"{facts['residual']:.1e}  ({verdict} after {state.iterations} iterations)",
+        "rms width": f"{listed('rms_um', 5)} µm" if "rms_um" in facts else listed("rms", 6),
+    }
+    if len(facts["populations"]) > 1:
+        rows["populations"] = listed("populations", 6)
+    if state.problem.omega:
+        rows["vortices"] = f"{facts['vortices']}  (angular momentum {listed('angular_momentum', 6)})"
+    if len(state.minima) > 1:
+        rows["minima met"] = f"{len(state.minima)}  (the next is {state.minima[1] - state.minima[0]:.1e} higher)"
+    if "length_um" in facts:
+        rows["units"] = f"length {listed('length_um', 7)} µm, beta {listed('beta', 7)}"
+    grid = state.problem.grid
+    box = " x ".join(f"({lo:g}, {hi:g})" for lo, hi in grid.box)
+    rows["grid"] = f"{' x '.join(map(str, grid.shape))} on {box}"
+    return "\n".join(f"{name:13}{value}" for name, value in rows.items())
