@@ -26,13 +26,13 @@ def draw(figure: Figure, state: GroundState, rows: list[list[View]]) -> Figure:
         widest = max(map(len, rows))
         columns = 3 if dimensions == 3 else widest + 1
         height = -(-(widest + 1) // columns)
-        figure.set_size_inches(4.3 * columns, 3.6 * height * len(rows) + 0.3)
+        figure.set_size_inches(4.3 * columns, 3.8 * height * len(rows) + 0.3)
         cells, placed = figure.add_gridspec(height * len(rows), columns), [0] * len(rows)
         for n, view in panels:
             axes = figure.add_subplot(cells[n * height * columns + placed[n]])
             placed[n] += 1
             _image(axes, view, units, dimensions, f", component {n}" * (len(rows) > 1))
-        last = figure.add_subplot(cells[:, -1] if dimensions == 2 else cells[widest])
+        last = figure.add_subplot(cells[widest])
     _convergence(last, state.history)
     figure.suptitle(_title(state, units))
     return figure

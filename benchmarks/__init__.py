@@ -1,0 +1,1 @@
+"""Benchmarks and the paper's results. Run each from the checkout, as `python -m benchmarks.NAME`."""

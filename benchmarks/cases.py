@@ -1,0 +1,68 @@
+"""The problems that are timed, and the lowest known states under rotation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from becalm import Dipolar, Grid, Problem
+
+
+def cube(half, *shape):
+    return Grid([(-half, half)] * len(shape), shape)
+
+
+def round_trap(*axes):
+    return 0.5 * sum(x * x for x in axes)
+
+
+def lattice(depth):
+    return lambda *axes: sum(0.5 * x * x + depth * np.sin(0.25 * np.pi * x) ** 2 for x in axes)
+
+
+def stirred(x, y, z):
+    distance = (x - 1) ** 2 + (y - 0.5) ** 2 + (z - 0.3) ** 2
+    return round_trap(x, y, 2 * z) + 4 * np.exp(-distance)
+
+
+def lopsided(x, y, z):
+    return round_trap(x - 0.4, 1.2 * y, 1.5 * z) + 0.3 * x * y + 6 * np.sin(0.9 * x + 0.5 * y - 0.7 * z) ** 2
+
+
+CASES = {
+    "lattice-1d": Problem(cube(16, 4096), lattice(25), 250),
+    "harmonic-2d": Problem(cube(8, 128, 128), round_trap, 300),
+    "lattice-2d": Problem(cube(16, 512, 512), lattice(25), 1000),
+    "lattice-3d": Problem(cube(8, 128, 128, 128), lattice(50), 800),
+    "stirred-3d": Problem(cube(8, 128, 128, 128), stirred, 200),
+    "rotating-2d": Problem(cube(10, 256, 256), round_trap, 500, 0.6),
+    "lopsided-3d": Problem(cube(8, 120, 110, 90), lopsided, 400),
+}
+HEADLINE = ("lattice-2d", "lattice-3d", "stirred-3d", "rotating-2d")
+# The baseline cannot solve these.
+FURTHER = {
+    "dipolar-3d": Problem(cube(8, 48, 48, 48), round_trap, 100, terms=[Dipolar(80)]),
+    "mixture-2d": Problem(cube(10, 512, 512), round_trap, [[200, 120], [120, 150]], populations=(0.3, 0.7)),
+}
+
+
+class Rotating(NamedTuple):
+    problem: Problem
+    energy: float  # the lowest known, from 15 to 60 starts of an independent Fourier solver
+    vortices: int | None
+
+
+def _rotating(beta, omega, half, points, energy, vortices, trap="r^2 / 2"):
+    return Rotating(Problem(cube(half, points, points), trap, beta, omega), energy, vortices)
+
+
+_OVAL = "(1.05^2 * x^2 + 0.95^2 * y^2) / 2"
+ROTATING = [
+    _rotating(100, 0.8, 8, 128, 3.19037110, 7),
+    _rotating(200, 0.9, 10, 160, 3.36420381, 19),
+    _rotating(500, 0.5, 8, 192, 8.01967081, 5),
+    _rotating(500, 0.6, 9, 192, 7.58445422, 8),
+    _rotating(500, 0.7, 9, 192, 6.97263100, 12),
+    _rotating(500, 0.9, 11, 192, 4.77773873, 37),
+    _rotating(1000, 0.5, 12, 128, 11.06631175, 9, _OVAL),
+    _rotating(1000, 0.9, 12, 128, 5.98792, None, _OVAL),
+]

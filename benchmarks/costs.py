@@ -1,0 +1,98 @@
+"""The cost of an SLP step, of a finer grid, and of a backward pass, each as a ratio."""
+
+import argparse
+import os
+import time
+import tracemalloc
+from importlib.util import find_spec
+from statistics import median
+
+import numpy as np
+from scipy import fft
+
+import becalm
+from benchmarks.cases import CASES, cube, round_trap
+from benchmarks.paper_tables import quietly
+from benchmarks.report import add_write_option, publish, table, timed
+
+
+def step_over_ffts(shape, omega, order):
+    """Each step is followed by the bare transforms that it needs, on as many threads."""
+    workers, marks = becalm.get_backend().threads, []
+    field = np.ones(shape, complex if omega else float)
+
+    def transforms(_):
+        began = time.perf_counter()
+        if omega:
+            for axis in [0, 1, 0, 2][: len(shape) + 1] * order:
+                fft.ifft(fft.fft(field, axis=axis, workers=workers), axis=axis, workers=workers, overwrite_x=True)
+        else:
+            fft.irfftn(fft.rfftn(field, workers=workers), shape, workers=workers)
+        marks.append((began, time.perf_counter()))
+
+    problem = becalm.Problem(cube(10, *shape), round_trap, 300, omega)
+    steps = 60 if len(shape) == 2 else 15
+    quietly(problem, becalm.SLP(0.01, order), initial="exp(-r^2)", max_iterations=steps, callback=transforms)
+    began, ended = np.transpose(marks)
+    return np.median(began[1:] - ended[:-1]) / np.median(ended - began)
+
+
+def slp_steps():
+    choices, rows = {"plain": "never"} | ({"fast": "auto"} if find_spec("numba") else {}), []
+    for shape in ((512, 512), (128, 128, 128)):
+        for omega in (0, 0.5):
+            rows.append(["×".join(map(str, shape)), "rotating" if omega else "at rest"])
+            for fuse in choices.values():
+                os.environ["BECALM_FUSE"] = fuse
+                rows[-1] += [f"{step_over_ffts(shape, omega, order):.2f}" for order in (1, 2)]
+    return table(["Grid", "", *(f"{name}, order {n}" for name in choices for n in (1, 2))], rows)
+
+
+def growth():
+    os.environ["BECALM_FUSE"] = "never"
+    rows = []
+    for n in (64, 128, 256):
+        problem = CASES["lattice-3d"].replace(grid=cube(8, n, n, n))
+        seconds = min(timed(lambda p=problem: quietly(p, None))[0] for _ in range(2))
+        tracemalloc.start()
+        points = quietly(problem, None).history.points
+        peak = tracemalloc.get_traced_memory()[1] / (8 * n**3)
+        tracemalloc.stop()
+        per_point = 1e9 * seconds / (n**3 * np.log2(n**3))
+        rows.append([f"{n}³", len(points), (points == n**3).sum(), f"{seconds:.2f}", f"{per_point:.0f}", f"{peak:.1f}"])
+    header = ["Grid", "Iterations", "On that grid", "Seconds", "ns / (N log₂N)", "Peak, in real arrays"]
+    return table(header, rows)
+
+
+def backward():
+    import torch
+
+    rows = []
+    for case in ("lattice-1d", "harmonic-2d", "lattice-2d", "stirred-3d", "lattice-3d"):
+        problem = CASES[case]
+        values = problem.potential(*problem.grid.coordinates())
+        noise = torch.from_numpy(np.random.default_rng(0).normal(size=problem.grid.shape))
+        losses = [lambda s: s.energy, lambda s: (s.density**2).sum(), lambda s, w=noise: (s.density * w).sum()]
+        times = []
+        for _ in range(3):
+            live = problem.replace(potential=torch.tensor(values, requires_grad=True))
+            forward, state = timed(lambda p=live: quietly(p, None))
+            passes = [timed(lambda f=f, s=state: f(s).backward(retain_graph=True))[0] for f in losses]
+            times.append([forward, *(seconds / forward for seconds in passes)])
+        forward, *ratios = map(median, zip(*times, strict=True))
+        rows.append([case, f"{forward:.3g} s", *(f"{ratio:.2f}" for ratio in ratios)])
+    return table(["Case", "Forward", "Energy", "∫ρ²", "ρ against white noise"], rows)
+
+
+def main():
+    parts = {"slp-step": slp_steps, "growth": growth, "backward": backward}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    add_write_option(parser)
+    options = parser.parse_args()
+    for name in options.parts or parts:
+        publish(name, parts[name](), options.write)
+
+
+if __name__ == "__main__":
+    main()

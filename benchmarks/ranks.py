@@ -1,0 +1,94 @@
+"""One MPI rank against two on a large grid, and a projection from there to a cluster."""
+
+import argparse
+import json
+import math
+import resource
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import becalm
+from benchmarks.cases import CASES, cube
+from benchmarks.report import add_write_option, hardware, publish, table, timed
+
+# What the projection assumes of a network: bytes a second for each rank, and seconds a message.
+BANDWIDTH, LATENCY = 0.4e9, 5e-6
+LARGE = 1024
+
+
+def on_each_rank(n):
+    """Solve on one thread, counting what this rank sends in its transposes."""
+    from mpi4py import MPI
+
+    backend = becalm.get_backend(comm=MPI.COMM_WORLD, threads=1)
+    problem, transpose, sent = CASES["lattice-3d"], backend.team.transpose, []
+
+    def counted(array, *arguments, **keywords):
+        sent.append(array.nbytes)
+        return transpose(array, *arguments, **keywords)
+
+    backend.team.transpose = counted
+    becalm.solve(problem.replace(grid=cube(8, 112, 112, 112)), backend=backend, tol=1e-5)  # warms up
+    runs = []
+    for _ in range(2):
+        sent.clear()
+        seconds, state = timed(lambda: becalm.solve(problem.replace(grid=cube(8, n, n, n)), backend=backend))
+        runs.append(seconds)
+        energy = float(state.energy)
+        del state
+    peak = max(backend.team.collect(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+    if backend.team.rank == 0:
+        facts = {"seconds": min(runs), "energy": energy, "MiB": peak / 1024}
+        print(json.dumps(facts | {"transposes": len(sent), "bytes": sum(sent) * backend.team.size}))
+
+
+def launch(ranks, n):
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "benchmarks.ranks", "--rank", "--points", str(n)]
+    return json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
+
+
+def projection(one, two, n):
+    """Every level grows with the grid, as it does when the box grows at a fixed spacing."""
+    growth, rows = (LARGE / n) ** 3, []
+    compute = one["seconds"] * growth * math.log(LARGE) / math.log(n)
+    for ranks in (64, 128, 256, 512, 1024):
+        volume = two["bytes"] * growth / ranks * (1 - 1 / ranks) / BANDWIDTH
+        messages = two["transposes"] * (ranks - 1) * LATENCY
+        total = compute / ranks + volume + messages
+        memory = 15 * 8 * LARGE**3 / ranks / 2**30
+        cells = [compute / ranks, volume, messages, total]
+        rows.append([ranks, *(f"{c:.1f}" for c in cells), f"{compute / ranks / total:.0%}", f"{memory:.2f}"])
+    header = ["Ranks", "Compute, s", "Transposes, s", "Latency, s", "Total, s", "Efficiency", "GiB a rank"]
+    return table(header, rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--points", type=int, default=192)
+    parser.add_argument("--rank", action="store_true", help=argparse.SUPPRESS)
+    add_write_option(parser)
+    options = parser.parse_args()
+    if options.rank:
+        on_each_rank(options.points)
+        return
+    one, two = (launch(ranks, options.points) for ranks in (1, 2))
+    rows = [
+        [ranks, f"{run['seconds']:.1f}", f"{one['seconds'] / run['seconds']:.2f}×", f"{run['MiB']:.0f}"]
+        for ranks, run in ((1, one), (2, two))
+    ]
+    for row, run in zip(rows, (one, two), strict=True):
+        row += [f"{run['MiB'] / one['MiB']:.0%}", f"{run['energy']:.12f}"]
+    text = table(["Ranks", "Seconds", "Speed", "Peak MiB a rank", "Of one rank's", "Energy"], rows)
+    text += (
+        f"\nAt {options.points}³, on {hardware()}. The two ranks made {two['transposes']} "
+        f"transposes, of {two['bytes'] / 1e9:.1f} GB in all.\n"
+    )
+    publish("ranks", text, options.write)
+    publish("projection", projection(one, two, options.points), options.write)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+"""Time the default solve beside the baseline, set-up included, to a residual of 1e-8."""
+
+import argparse
+import os
+from importlib.util import find_spec
+from statistics import geometric_mean, median
+
+import becalm
+from benchmarks.baseline import Baseline
+from benchmarks.cases import CASES, FURTHER, HEADLINE
+from benchmarks.report import add_write_option, hardware, publish, table, timed
+
+
+def solve_on(problem, backend, fuse="never"):
+    """The state on the host, so that a GPU has finished when the clock stops."""
+    os.environ["BECALM_FUSE"] = fuse
+    if backend.name != "numpy":  # the potentials are NumPy functions
+        problem = problem.replace(potential=problem.potential(*problem.grid.coordinates()))
+    return becalm.solve(problem, backend=backend, progress=False).gather()
+
+
+def contenders(options):
+    if options.backend:
+        chosen = becalm.get_backend(options.backend, device=options.device, fft=options.fft)
+        return {f"{chosen.name} on {chosen.device}, {chosen.fft_name} FFT": (chosen, "auto")}
+    found = {"plain": (becalm.get_backend(), "never")}
+    if find_spec("numba"):
+        found["fast"] = becalm.get_backend(), "auto"
+    if find_spec("torch"):
+        found["PyTorch CPU"] = becalm.get_backend("torch"), "never"
+    return found
+
+
+def fft_share(problem, fuse):
+    backend, spent = becalm.get_backend(), []
+    provider = type(backend.fft)
+    originals = {name: getattr(provider, name) for name in ("fft", "ifft", "rfft", "irfft")}
+
+    def clocked(original):
+        def call(*arguments):
+            count = len(spent)
+            seconds, result = timed(lambda: original(*arguments))
+            spent[count:] = [seconds]  # in place of any call within it
+            return result
+
+        return call
+
+    try:
+        for name, original in originals.items():
+            setattr(provider, name, clocked(original))
+        total, _ = timed(lambda: solve_on(problem, backend, fuse))
+    finally:
+        for name, original in originals.items():
+            setattr(provider, name, original)
+    return f"{sum(spent) / total:.0%}"
+
+
+def race(problem, runners, baseline):
+    """Median seconds of each. They take turns, so that a busy spell of the machine hits them all."""
+    runs = {name: (lambda r=runner: solve_on(problem, *r)) for name, runner in runners.items()}
+    first = [timed(run)[0] for run in runs.values()]  # loads libraries and compiled kernels
+    if baseline:
+        runs["baseline"] = lambda: Baseline(problem).solve()
+    rounds = 15 if min(first) < 0.1 else 3 if min(first) < 3 else 1
+    results = [{name: timed(run) for name, run in runs.items()} for _ in range(rounds)]
+    if baseline:
+        verdicts = {name: Baseline(problem).judge(psi) for name, (_, psi) in results[0].items()}
+        for name in runners:
+            energy, residual = verdicts[name]
+            if residual > 1.01e-8 or energy > verdicts["baseline"][0] + 1e-10:
+                raise SystemExit(f"{name} gave {verdicts[name]}, the baseline {verdicts['baseline']}")
+    return {name: median(result[name][0] for result in results) for name in runs}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES | FURTHER)}; by default all")
+    for name in ("backend", "device", "fft"):
+        parser.add_argument(f"--{name}", help="as for get_backend")
+    add_write_option(parser)
+    options = parser.parse_args()
+    runners, rows, ratios = contenders(options), [], {}
+    on_numpy = [fuse for backend, fuse in runners.values() if backend.name == "numpy" and not options.backend]
+    for case in options.cases or CASES | FURTHER:
+        problem = (CASES | FURTHER)[case]
+        seconds = race(problem, runners, case in CASES)
+        slow = seconds.pop("baseline", None)
+        ratios[case] = {name: slow and slow / value for name, value in seconds.items()}
+        cells = [f"{seconds[n]:.3g} s" + (f" ({r:.1f}×)" if r else "") for n, r in ratios[case].items()]
+        shares = " / ".join(fft_share(problem, fuse) for fuse in on_numpy)
+        rows.append([case, "×".join(map(str, problem.grid.shape)), f"{slow:.3g} s" if slow else "", *cells, shares])
+        print(*rows[-1], sep="  ", flush=True)
+    if ratios.keys() >= set(HEADLINE):
+        means = [f"**{geometric_mean(ratios[c][name] for c in HEADLINE):.1f}×**" for name in runners]
+        rows.append(["geometric mean of the four large cases", "", "", *means, ""])
+    header = ["Case", "Grid", "Baseline", *runners, "FFT's share"]
+    publish("speed", f"{table(header, rows)}\nMeasured on {hardware()}.\n", options.write)
+
+
+if __name__ == "__main__":
+    main()

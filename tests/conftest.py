@@ -1,0 +1,61 @@
+"""The `backend` fixture, which runs a test on the library that the command line names."""
+
+import os
+
+import pytest
+from hypothesis import settings
+
+import becalm
+
+os.environ["MPLBACKEND"] = "agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+PLACES = {
+    "numpy": ("numpy", None),
+    "strict": ("array_api_strict", "device1"),  # which refuses to mix with the default device
+    "torch": ("torch", "cpu"),
+    "torch-cuda": ("torch", "cuda"),
+    "cupy": ("cupy", None),
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--backend", default="numpy", choices=PLACES)
+    parser.addoption("--fft", help="the FFT provider to test")
+    parser.addoption("--only-portable", action="store_true", help="only tests that take a backend")
+    parser.addoption("--also", default="none", help="and the files that begin with this")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("only_portable") and collection_path.parent.name == "libraries":
+        return collection_path.suffix == ".py" and not collection_path.name.startswith(config.getoption("also"))
+    return None
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("only_portable"):
+        items[:] = [i for i in items if "place" in i.fixturenames or i.path.parent.name == "libraries"]
+
+
+@pytest.fixture(scope="session")
+def place(request):
+    """Arguments of get_backend. A library that was asked for and is missing fails the tests."""
+    name, device = PLACES[request.config.getoption("backend")]
+    threads = 1 if "PYTEST_XDIST_WORKER" in os.environ else None
+    return {"name": name, "device": device, "fft": request.config.getoption("fft"), "threads": threads}
+
+
+@pytest.fixture(scope="session")
+def backend(place):
+    return becalm.get_backend(**place)
+
+
+@pytest.fixture(scope="session")
+def single(place):
+    return becalm.get_backend(**place, dtype="float32")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    os.environ["BECALM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
