@@ -8,6 +8,8 @@ from hypothesis import settings
 import becalm
 
 os.environ["MPLBACKEND"] = "agg"
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
@@ -42,8 +44,7 @@ def pytest_collection_modifyitems(config, items):
 def place(request):
     """Arguments of get_backend. A library that was asked for and is missing fails the tests."""
     name, device = PLACES[request.config.getoption("backend")]
-    threads = 1 if "PYTEST_XDIST_WORKER" in os.environ else None
-    return {"name": name, "device": device, "fft": request.config.getoption("fft"), "threads": threads}
+    return {"name": name, "device": device, "fft": request.config.getoption("fft")}
 
 
 @pytest.fixture(scope="session")

@@ -117,6 +117,10 @@ class Backend:
         # The method, where there is one, costs a fraction of the function's call.
         return array.reshape(shape) if hasattr(array, "reshape") else self.xp.reshape(array, shape)
 
+    def scalar(self, array: Array) -> Array:
+        """The one entry of an array, as a 0-d value."""
+        return self.reshape(array, ())
+
     def contiguous(self, array: Array) -> Array:
         """The array without gaps in memory, where the library knows of such things."""
         return array

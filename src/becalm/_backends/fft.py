@@ -49,7 +49,7 @@ class FFT:
         mirror = xp.flip(x, axis=axis)
         doubled = xp.concat([x, -mirror if sine else mirror], axis=axis)
         spectrum = (self.fft if is_complex(x) else self.rfft)(doubled, (axis,))
-        modes = spectrum[along(axis, slice(sine, n + sine))]
+        modes = cut(spectrum, axis, int(sine), n + sine)
         modes = modes * self._half_cell_shift(modes, axis, sine)
         return modes if is_complex(x) else xp.real(modes)
 
@@ -58,21 +58,26 @@ class FFT:
         if is_complex(x):
             return self.idct(xp.real(x), axis, sine) + 1j * self.idct(xp.imag(x), axis, sine)
         modes = x * xp.conj(self._half_cell_shift(x, axis, sine))
-        absent = xp.zeros_like(modes[along(axis, slice(0, 1))])
+        absent = xp.zeros_like(cut(modes, axis, 0, 1))
         spectrum = xp.concat([absent, modes] if sine else [modes, absent], axis=axis)
-        return self.irfft(spectrum, (axis,), (2 * n,))[along(axis, slice(0, n))]
+        return cut(self.irfft(spectrum, (axis,), (2 * n,)), axis, 0, n)
+
+    def upload(self, values: Array, dtype: Any, device: Any) -> Array:
+        return self.xp.asarray(values, dtype=dtype, device=device)
 
     def _half_cell_shift(self, like: Array, axis: int, sine: bool) -> Array:
         xp, n = self.xp, like.shape[axis]
         phases = np.exp(-0.5j * math.pi * (np.arange(n) + sine) / n) * (1j if sine else 1)
         dtype = xp.result_type(like.dtype, xp.complex64)
-        shift = xp.asarray(phases, dtype=dtype, device=like.device)
+        shift = self.upload(phases, dtype, like.device)
         return xp.reshape(shift, (n,) + (1,) * (like.ndim - axis - 1))
 
 
-def along(axis: int, index: slice) -> tuple[Any, ...]:
-    """The index that slices one axis of an array."""
-    return (*[slice(None)] * axis, index, ...)
+def cut(x: Array, axis: int, start: int, stop: int) -> Array:
+    """A slice of one axis. PyTorch's fake CUDA tensors can be narrowed, but not indexed."""
+    if hasattr(x, "narrow"):
+        return x.narrow(axis, start, stop - start)
+    return x[(*[slice(None)] * axis, slice(start, stop), ...)]
 
 
 class _Registered(FFT):

@@ -40,6 +40,9 @@ class NumPyBackend(Backend):
     def _upload(self, values: Array) -> Array:
         return values
 
+    def scalar(self, array: Array) -> Array:
+        return array.flat[0]
+
     def contiguous(self, array: Array) -> Array:
         return np.ascontiguousarray(array)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from becalm._backends.base import Backend
-from becalm._backends.fft import Axes, along
+from becalm._backends.fft import Axes, cut
 from becalm._backends.pointwise import Array
 
 
@@ -87,7 +87,7 @@ class Transform:
             else:
                 x = fft.ifft(x, axes)
             if self._padded:
-                x = x[along(axes[0], slice(0, self._shape[stage[0]]))]
+                x = cut(x, axes[0], 0, self._shape[stage[0]])
             if self._transposed and stage == (0,):
                 length = self._sizes[1] // 2 + 1 if self._halved == 1 else self._sizes[1]
                 x = self._backend.team.transpose(x, whole=2, split=1, length=length)

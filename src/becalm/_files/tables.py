@@ -52,8 +52,15 @@ def _parse(lines: list[Line], shape: tuple[int, ...]) -> Array:
         return _numbers(lines, None if spaced else ",")
     if re.search(r"[ \t]", sample):
         return _numbers(lines, None)
-    one_comma_at_most = all(line.count(",") <= 1 for _, line in lines)
-    return _numbers(lines, None if one_comma_at_most and len(lines) == math.prod(shape) else ",")
+    commas = {line.count(",") for _, line in lines}
+    if max(commas) > 1 or len(lines) != math.prod(shape):
+        return _numbers(lines, ",")
+    if commas == {1} and len(set(steps := np.diff(_numbers(lines, ",")[:, 0]))) == 1 and steps[0] > 0:
+        raise ValueError(
+            f"{lines[0][1]!r} is either x and a value, or one number with a decimal comma. Save "
+            "the table with decimal points."
+        )
+    return _numbers(lines, None)
 
 
 def _numbers(lines: list[Line], separator: str | None) -> Array:

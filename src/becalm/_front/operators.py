@@ -22,7 +22,7 @@ from becalm._solvers.result import as_shown
 def energy(problem: Problem, psi: Array) -> Array:
     """The true energy E[ψ]. Like the other operators, it takes ψ as it is, normalised or not."""
     with _bound(problem, psi) as (operator, field):
-        return operator(field).energy[0]
+        return operator.space.backend.scalar(operator(field).energy)
 
 
 def chemical_potential(problem: Problem, psi: Array) -> Array:
@@ -43,7 +43,7 @@ def relaxed_energy(problem: Problem, psi: Array, tau: Any, order: int = 2) -> Ar
     order = checked_order(order)
     with _bound(problem, psi, tau) as (operator, field):
         relaxed = RelaxedEnergy(operator, scalar(operator.space, tau), order)
-        return relaxed(field, relaxed.background(field)).energy[0]
+        return operator.space.backend.scalar(relaxed(field, relaxed.background(field)).energy)
 
 
 def diffuse(problem: Problem, psi: Array, t: Any) -> Array:

@@ -90,6 +90,11 @@ class Grid:
         return tuple(chosen.asarray(x) for x in host_coordinates(self, chosen))
 
 
+def axis_names(chosen: Array) -> str:
+    """The axes that a vector of truth values picks, in words."""
+    return " and ".join(AXIS_NAMES[axis] for axis in np.flatnonzero(chosen))
+
+
 def host_coordinates(grid: Grid, backend: Backend) -> tuple[Array, ...]:
     first, *others = grid.axes
     return np.ix_(first[backend.team.share(grid.shape[0])], *others)

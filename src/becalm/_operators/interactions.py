@@ -42,7 +42,7 @@ class Interactions:
             beta = matrix(space, beta)
             beta = 0.5 * (beta + beta.T)  # so that its gradient is symmetric too
         elif isinstance(beta, tuple) or getattr(beta, "ndim", 0):
-            beta = beta[0][0] if isinstance(beta, tuple) else beta[0, 0]
+            beta = beta[0][0] if isinstance(beta, tuple) else space.backend.scalar(beta)
         self.beta = scalar(space, beta)
         self.local = [term for term in terms if isinstance(term, LocalTerm)]
         self.pairs = [term for term in terms if isinstance(term, PairTerm)]

@@ -56,7 +56,8 @@ def observe(hamiltonian: Hamiltonian, point: Point) -> Observables:
 def shaped_mu(hamiltonian: Hamiltonian, column: Array) -> Array:
     """One entry for each fixed norm of a mixture, and otherwise a scalar."""
     listed = mixture_size(hamiltonian.problem) and not hamiltonian.couplings
-    return column[:, 0] if listed else column[0, 0]
+    backend = hamiltonian.space.backend
+    return backend.reshape(column, (-1,)) if listed else backend.scalar(column)
 
 
 def _term_energies(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from becalm._backends import Array, Backend, Transform, host, is_complex
-from becalm._backends.fft import along
+from becalm._backends.fft import cut
 from becalm._operators.space import Space
 
 _STENCIL = 12
@@ -29,7 +29,7 @@ def resample(field: Array, source: Space, target: Space, spectral: bool = True) 
             if shared:
                 array = backend.team.transpose(array, whole=1, split=2, length=shape[0])
             if same_box and old.boundary[axis] == "periodic" and shape[axis] % size == 0:
-                array = array[along(axis + 1, slice(None, None, shape[axis] // size))]
+                array = array[(*[slice(None)] * (axis + 1), slice(None, None, shape[axis] // size), ...)]
             else:
                 array = interpolate(array, source, axis, new.axes[axis])
             if shared and backend.team.size > 1:
@@ -46,7 +46,7 @@ def _refine(
     modes = Transform(backend, shape, boundary, [axis], real).forward(array) * (size / n)
 
     def band(start: int, stop: int) -> Array:
-        return modes[along(axis + 1, slice(start, stop))]
+        return cut(modes, axis + 1, start, stop)
 
     # The highest mode of a coarse grid stands for two of a finer one.
     if kind == "periodic":
@@ -77,7 +77,7 @@ def interpolate(array: Array, source: Space, axis: int, points: Array) -> Array:
         dense = host.zeros((len(columns), columns.max() + 1), complex if is_complex(array) else float)
         host.put_along_axis(dense, columns, weights[rows], axis=1)
         block = backend.asarray(dense)
-        span = lines[along(1, slice(int(first[start]), int(first[start]) + dense.shape[1]))]
+        span = cut(lines, 1, int(first[start]), int(first[start]) + dense.shape[1])
         pieces.append(block @ span if after else span @ block.T)
     return backend.reshape(xp.concat(pieces, axis=1), (*before, len(points), *after))
 

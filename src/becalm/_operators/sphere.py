@@ -15,9 +15,8 @@ class Sphere:
 
     def per_norm(self, integrals: Array) -> Array:
         """Integrals over each component, as a column with a fraction of each fixed norm."""
-        if self.pooled:
-            return self._space.total(integrals)[:, None]
-        return integrals[:, None] / self._norms
+        column = self._space.backend.reshape(integrals, (-1, 1))
+        return self._space.total(column) if self.pooled else column / self._norms
 
     def normalise(self, psi: Array) -> Array:
         factor = self.per_norm(self._space.dot(psi, psi)) ** -0.5

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from becalm._backends import Array, Pass, host
-from becalm._errors import NoGroundStateError
+from becalm._errors import BoxWarning, NoGroundStateError
 from becalm._model.character import character_of
 from becalm._model.grid import AXIS_NAMES
 from becalm._operators.hamiltonian import Hamiltonian
@@ -54,11 +54,13 @@ def lost(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | None:
 
 
 def collapse(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | None:
-    spike = spectra.tail().kinetic.sum() > _SPIKE * spectra.kinetic
+    # The lowest wave of the box keeps the round-off of a uniform gas from looking like a spike.
+    kinetic = spectra.kinetic + max(hamiltonian.space.grid.lengths) ** -2
+    spike = spectra.tail().kinetic.sum() > _SPIKE * kinetic
     if not spike or not character_of(hamiltonian.problem).attractive:
         return None
-    scaling = _scaling(hamiltonian, psi, spectra.kinetic)
-    if scaling.pressure >= 0 or not _bottomless(hamiltonian, spectra.kinetic, scaling):
+    scaling = _scaling(hamiltonian, psi, kinetic)
+    if scaling.pressure >= 0 or not _bottomless(hamiltonian, kinetic, scaling):
         return None
     return (
         f"the condensate collapses: attraction has shrunk it to a spike of density {scaling.peak:.3g} "
@@ -69,10 +71,7 @@ def collapse(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | No
 
 
 def dispersal(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | None:
-    if not is_untrapped(hamiltonian):
-        return None
-    peaks = hamiltonian.space.profiles(hamiltonian.space.density(psi), "max")
-    if all(peak.min() < 0.05 * peak.max() for peak in peaks):
+    if not (_is_untrapped(hamiltonian) and _fills_the_box(hamiltonian, psi)):
         return None
     # A liquid that is pressed into a periodic box fills it by right.
     if not hamiltonian.interactions.pairs and _scaling(hamiltonian, psi, spectra.kinetic).pressure >= 0:
@@ -84,7 +83,25 @@ def dispersal(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | N
     )
 
 
-def is_untrapped(hamiltonian: Hamiltonian) -> bool:
+def loose_droplet(hamiltonian: Hamiltonian, psi: Array, energy: float) -> Warning | None:
+    if not _is_untrapped(hamiltonian):
+        return None
+    excess = energy - hamiltonian.potential_range[0]
+    if excess <= 0 or _fills_the_box(hamiltonian, psi):
+        return None
+    return BoxWarning(
+        f"nothing binds this state for good: its energy is {excess:.3g} above that of a gas that "
+        "has spread out, so it is at best a metastable droplet, or held by the box. Strengthen the "
+        "attraction."
+    )
+
+
+def _fills_the_box(hamiltonian: Hamiltonian, psi: Array) -> bool:
+    peaks = hamiltonian.space.profiles(hamiltonian.space.density(psi), "max")
+    return any(peak.min() > 0.05 * peak.max() for peak in peaks)
+
+
+def _is_untrapped(hamiltonian: Hamiltonian) -> bool:
     """Whether the gas is meant to hold itself together, by more than contact attraction."""
     interactions, periodic = hamiltonian.interactions, set(hamiltonian.space.grid.boundary) == {"periodic"}
     if not (periodic and (interactions.local or interactions.pairs)):

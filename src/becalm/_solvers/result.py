@@ -92,8 +92,8 @@ def flat_psi(state: GroundState) -> Array:
 
 def as_shown(problem: Problem, space: Space, field: Array) -> Array:
     """A flat field in the shape that users see."""
-    array = space.unflat(field)
-    return array if mixture_size(problem) else array[0, ...]
+    components = (space.components,) if mixture_size(problem) else ()
+    return space.backend.reshape(field, (*components, *space.local_shape))
 
 
 def ground_state(

@@ -55,8 +55,9 @@ def _doubt(stage: Relaxation, point: Point, stop: Stop, tolerance: float, run: R
             f"the state falls onto one point. Try tau={stage.tau / 10:g}, or the default method."
         )
     energies = host.array([r.relaxed_energy for r in run.records[run.bookmark.stage_began :][-20:]])
-    if stop is Stop.CAP and (host.diff(energies) > 1e-6 * (1 + abs(record.energy))).any():
-        return "the relaxed energy does not fall, so κ is too small: use kappa='adaptive'."
+    rises = (host.diff(energies) > 1e-6 * (1 + abs(record.energy))).any()
+    if stop is Stop.CAP and (rises or stage.overshoots()):
+        return "the iteration oscillates, so κ is too small: use kappa='adaptive'."
     if stop is Stop.CAP:
         return None
     if (left := stage.relaxed_residual()) > max(100 * tolerance, 100 * record.step_size, 1e-4):

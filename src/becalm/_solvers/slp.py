@@ -94,6 +94,10 @@ class Relaxation:
         gradient = self.hamiltonian.sphere.project(self.psi, self._target)
         return math.sqrt(self.space.inner(gradient, gradient))
 
+    def overshoots(self) -> bool:
+        """Whether the next step would turn the state against itself."""
+        return self.space.inner(self.psi, self._target) <= 0
+
     def _linearise(self) -> Array:
         """Prepare the next step, which also yields the relaxed energy of ψ."""
         background = self._energy.background(self.psi)

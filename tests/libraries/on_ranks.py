@@ -1,0 +1,106 @@
+"""What each rank runs for test_mpi.py: `mpiexec -n N python on_ranks.py CHECK FOLDER`."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import MODELS, TRAP, cube, smooth_state
+from mpi4py import MPI
+from pytest import approx
+
+import becalm
+from becalm import RLBFGS, SLP, AdaptiveSLP, Grid, LeeHuangYang, Problem, solve
+from benchmarks.paper_tables import quietly
+
+COMM = MPI.COMM_WORLD
+SPREAD = becalm.get_backend(comm=COMM)
+LEVELS = Problem(Grid([(-8, 9), (-8, 8)], (251, 190)), "r^2 / 2 + 5 * sin(x)^2", 300)
+
+
+def agree(problem, method=None, **options):
+    spread, serial = (quietly(problem, method, backend=b, **options) for b in (SPREAD, None))
+    assert spread.energy == approx(serial.energy, abs=1e-10), problem
+    assert list(map(type, spread.warnings)) == list(map(type, serial.warnings))
+    assert len(set(COMM.allgather((float(spread.energy), spread.iterations, *spread.rms)))) == 1
+    whole = spread.gather()
+    assert whole is None if COMM.rank else abs(whole) ** 2 == approx(serial.density, abs=1e-6)
+    return spread, serial
+
+
+def models(_):
+    for problem in MODELS.values():
+        if problem.grid.ndim == 1:
+            problem = problem.replace(grid=cube(7, 41, 35), potential=TRAP)
+        agree(problem, starts=1)
+        agree(problem, RLBFGS())
+        agree(problem, AdaptiveSLP(0.1, 0.05), initial=smooth_state(problem), max_iterations=5)
+    agree(LEVELS)
+    agree(LEVELS.replace(potential=np.hypot(*LEVELS.grid.coordinates()) ** 2), initial=solve(MODELS["2d"]))
+    agree(MODELS["2d"], SLP(0.1, kappa="bound"), max_iterations=5)
+    agree(Problem(cube(5, 64, 65), TRAP, 2000))
+    agree(Problem(Grid([(-3, 3)] * 3, (37, 50, 35), ["neumann", "periodic", "dirichlet"]), "3 * y^2 + z", 9))
+    agree(Problem(cube(14, 35, 34, 33), 0, -300, terms=[LeeHuangYang(2500)]))
+    spread, serial = agree(Problem(cube(7, 67, 64), "(x^2 + 1.2 * y^2) / 2", 100, 0.65), starts=4)
+    assert becalm.find_vortices(spread) == approx(becalm.find_vortices(serial), abs=1e-4)
+
+
+def files(folder):
+    """Leaves a result for the next rank count to read."""
+    if (folder / "result.nc").exists():
+        loaded = becalm.load(folder / "result.nc", backend=SPREAD)
+        assert loaded.psi.shape[0] <= 251 // COMM.size + 1
+        assert solve(loaded.problem, initial=loaded, backend=SPREAD).iterations == 0
+    problem = LEVELS.replace(potential=lambda x, y: (x * x + y * y) / 2)
+    checkpoint = folder / "run.nc"
+    if not checkpoint.exists():
+        quietly(problem, None, backend=SPREAD, checkpoint=checkpoint, callback=lambda s: COMM.rank == 1 and s.iteration == 9)
+        assert becalm.load(checkpoint).iterations == 9
+    becalm.save(solve(problem, backend=SPREAD, checkpoint=checkpoint), folder / "result.nc")
+
+
+def memory(folder):
+    """Nothing that a rank allocates is as large as a whole field."""
+    largest, problem = [0], Problem(cube(8, 96, 80, 80), TRAP, 200)
+
+    def watch(frame, event, value):
+        if event == "return" and isinstance(value, np.ndarray):
+            largest[0] = max(largest[0], value.size)
+
+    sys.setprofile(watch)
+    becalm.save(solve(problem, backend=SPREAD, checkpoint=folder / "run.nc"), folder / "result.nc")
+    becalm.load(folder / "result.nc", backend=SPREAD)
+    sys.setprofile(None)
+    assert 96 * 80 * 80 / COMM.size <= largest[0] < 96 * 80 * 80
+
+
+def refusals(_):
+    def bad_on_one_rank(x, y):
+        return x * y * (np.nan if COMM.rank == 1 else 1)
+
+    for problem, message in ((MODELS["1d"], "cannot be spread"), (LEVELS.replace(potential=bad_on_one_rank), "finite")):
+        with pytest.raises(ValueError, match=message):
+            solve(problem, backend=SPREAD)
+    with pytest.raises(ValueError, match="'numpy' only"):
+        becalm.get_backend("torch", comm=COMM)
+
+
+def lone_error(_):
+    solve(LEVELS, backend=SPREAD, callback=lambda step: 1 / (COMM.rank != 1) and None)
+
+
+def futures(_):
+    from mpi4py.futures import MPICommExecutor
+
+    problem = MODELS["rotating"].replace(potential=lambda x, y: x * x + y * y)
+    with MPICommExecutor() as executor:
+        if executor is not None:
+            states = becalm.sweep(problem, {"beta": [1, 5, 9]}, executor=executor)
+            assert all((state.psi == solve(state.problem).psi).all() for state in states)
+            assert (solve(problem, executor=executor).psi == solve(problem).psi).all()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", UserWarning)
+    globals()[sys.argv[1]](Path(sys.argv[2]))

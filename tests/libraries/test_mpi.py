@@ -1,0 +1,66 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, code_blocks
+
+import becalm
+
+
+def mpiexec(ranks, *arguments, cwd=None):
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks, sys.executable]
+    paths = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+    line = list(map(str, [*launcher, *arguments]))
+    return subprocess.run(line, capture_output=True, text=True, timeout=600, env=os.environ | paths, cwd=cwd)
+
+
+def check(ranks, name, folder):
+    done = mpiexec(ranks, "-m", "mpi4py", Path(__file__).with_name("on_ranks.py"), name, folder)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_every_model_and_method_matches_the_serial_energy(ranks, tmp_path):
+    check(ranks, "models", tmp_path)
+
+
+def test_files_move_between_rank_counts(tmp_path):
+    for ranks in (2, 3):
+        check(ranks, "files", tmp_path)
+    state = becalm.load(tmp_path / "result.nc")
+    assert becalm.energy(state.problem, state.psi) == pytest.approx(6.637780708129, abs=1e-10)
+
+
+@pytest.mark.parametrize("name", ["memory", "refusals", "futures"])
+def test_on_two_ranks(name, tmp_path):
+    check(2, name, tmp_path)
+
+
+def test_an_error_on_one_rank_ends_them_all(tmp_path):
+    done = mpiexec(2, Path(__file__).with_name("on_ranks.py"), "lone_error", tmp_path)
+    assert done.returncode != 0
+    assert "rank 1: ZeroDivisionError" in done.stderr
+
+
+def test_the_command_line_speaks_once(tmp_path):
+    options = "--mpi", "--json", "-o", tmp_path / "out.nc", "--plot", tmp_path / "out.png"
+    done = mpiexec(2, "-m", "becalm", "solve", ROOT / "examples" / "dipoles.toml", *options)
+    assert json.loads(done.stdout)["energy"] == becalm.load(tmp_path / "out.nc").energy == pytest.approx(2.775348)
+    done = mpiexec(2, "-m", "becalm", "solve", tmp_path / "missing.toml", "--mpi")
+    assert (done.returncode, done.stderr.count("does not exist")) == (2, 1)
+
+
+def test_a_sweep_from_the_command_line(tmp_path):
+    (tmp_path / "scan.toml").write_text('[grid]\nbox = [-8, 8]\nshape = 64\n[sweep]\npotential = ["x^2", "2 * x^2"]')
+    done = mpiexec(2, "-m", "becalm", "sweep", tmp_path / "scan.toml", "--mpi", "--json")
+    assert (done.returncode, json.loads(done.stdout)["solved_now"]) == (0, 2)
+
+
+def test_the_manuals_page(tmp_path):
+    for block in code_blocks(ROOT / "docs" / "clusters.md", "python"):
+        (tmp_path / "script.py").write_text(block, encoding="utf-8")
+        done = mpiexec(2 if "MPI" in block else 1, "script.py", cwd=tmp_path)
+        assert (done.returncode, bool(done.stdout)) == (0, True), done.stderr
