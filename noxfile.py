@@ -30,7 +30,9 @@ def pytest(session, *arguments):
 
 def has_cuda(session):
     finder = shutil.which("nvidia-smi")
-    listing = finder and session.run(finder, "-L", external=True, silent=True, success_codes=range(256))
+    listing = finder and session.run(
+        finder, "-L", external=True, silent=True, success_codes=range(256)
+    )
     return bool(listing) and "GPU 0" in listing
 
 

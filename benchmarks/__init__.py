@@ -1,1 +1,1 @@
-"""Benchmarks and the paper's results. Run each from the checkout, as `python -m benchmarks.NAME`."""
+"""Benchmarks and the paper's results. Run each as `python -m benchmarks.NAME`."""

@@ -15,8 +15,12 @@ class Baseline:
         grid, potential = problem.grid, problem.potential
         self.beta, self.omega, self.cell = problem.beta, problem.omega, grid.cell_volume
         self.x = np.ix_(*grid.axes)
-        self.k = np.ix_(*(2 * np.pi * fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing, strict=True)))
-        self.trap = np.zeros(grid.shape) + (potential(*self.x) if callable(potential) else potential)
+        self.k = np.ix_(
+            *(2 * np.pi * fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing, strict=True))
+        )
+        self.trap = np.zeros(grid.shape) + (
+            potential(*self.x) if callable(potential) else potential
+        )
         self.energies = 0.5 * sum(k * k for k in self.k)
         if self.omega:
             speeds = (self.omega * self.x[1], -self.omega * self.x[0], 0)

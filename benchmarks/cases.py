@@ -25,7 +25,11 @@ def stirred(x, y, z):
 
 
 def lopsided(x, y, z):
-    return round_trap(x - 0.4, 1.2 * y, 1.5 * z) + 0.3 * x * y + 6 * np.sin(0.9 * x + 0.5 * y - 0.7 * z) ** 2
+    return (
+        round_trap(x - 0.4, 1.2 * y, 1.5 * z)
+        + 0.3 * x * y
+        + 6 * np.sin(0.9 * x + 0.5 * y - 0.7 * z) ** 2
+    )
 
 
 CASES = {
@@ -41,7 +45,9 @@ HEADLINE = ("lattice-2d", "lattice-3d", "stirred-3d", "rotating-2d")
 # The baseline cannot solve these.
 FURTHER = {
     "dipolar-3d": Problem(cube(8, 48, 48, 48), round_trap, 100, terms=[Dipolar(80)]),
-    "mixture-2d": Problem(cube(10, 512, 512), round_trap, [[200, 120], [120, 150]], populations=(0.3, 0.7)),
+    "mixture-2d": Problem(
+        cube(10, 512, 512), round_trap, [[200, 120], [120, 150]], populations=(0.3, 0.7)
+    ),
 }
 
 

@@ -25,14 +25,25 @@ def step_over_ffts(shape, omega, order):
         began = time.perf_counter()
         if omega:
             for axis in [0, 1, 0, 2][: len(shape) + 1] * order:
-                fft.ifft(fft.fft(field, axis=axis, workers=workers), axis=axis, workers=workers, overwrite_x=True)
+                fft.ifft(
+                    fft.fft(field, axis=axis, workers=workers),
+                    axis=axis,
+                    workers=workers,
+                    overwrite_x=True,
+                )
         else:
             fft.irfftn(fft.rfftn(field, workers=workers), shape, workers=workers)
         marks.append((began, time.perf_counter()))
 
     problem = becalm.Problem(cube(10, *shape), round_trap, 300, omega)
     steps = 60 if len(shape) == 2 else 15
-    quietly(problem, becalm.SLP(0.01, order), initial="exp(-r^2)", max_iterations=steps, callback=transforms)
+    quietly(
+        problem,
+        becalm.SLP(0.01, order),
+        initial="exp(-r^2)",
+        max_iterations=steps,
+        callback=transforms,
+    )
     began, ended = np.transpose(marks)
     return np.median(began[1:] - ended[:-1]) / np.median(ended - began)
 
@@ -59,8 +70,24 @@ def growth():
         peak = tracemalloc.get_traced_memory()[1] / (8 * n**3)
         tracemalloc.stop()
         per_point = 1e9 * seconds / (n**3 * np.log2(n**3))
-        rows.append([f"{n}³", len(points), (points == n**3).sum(), f"{seconds:.2f}", f"{per_point:.0f}", f"{peak:.1f}"])
-    header = ["Grid", "Iterations", "On that grid", "Seconds", "ns / (N log₂N)", "Peak, in real arrays"]
+        rows.append(
+            [
+                f"{n}³",
+                len(points),
+                (points == n**3).sum(),
+                f"{seconds:.2f}",
+                f"{per_point:.0f}",
+                f"{peak:.1f}",
+            ]
+        )
+    header = [
+        "Grid",
+        "Iterations",
+        "On that grid",
+        "Seconds",
+        "ns / (N log₂N)",
+        "Peak, in real arrays",
+    ]
     return table(header, rows)
 
 
@@ -72,12 +99,18 @@ def backward():
         problem = CASES[case]
         values = problem.potential(*problem.grid.coordinates())
         noise = torch.from_numpy(np.random.default_rng(0).normal(size=problem.grid.shape))
-        losses = [lambda s: s.energy, lambda s: (s.density**2).sum(), lambda s, w=noise: (s.density * w).sum()]
+        losses = [
+            lambda s: s.energy,
+            lambda s: (s.density**2).sum(),
+            lambda s, w=noise: (s.density * w).sum(),
+        ]
         times = []
         for _ in range(3):
             live = problem.replace(potential=torch.tensor(values, requires_grad=True))
             forward, state = timed(lambda p=live: quietly(p, None))
-            passes = [timed(lambda f=f, s=state: f(s).backward(retain_graph=True))[0] for f in losses]
+            passes = [
+                timed(lambda f=f, s=state: f(s).backward(retain_graph=True))[0] for f in losses
+            ]
             times.append([forward, *(seconds / forward for seconds in passes)])
         forward, *ratios = map(median, zip(*times, strict=True))
         rows.append([case, f"{forward:.3g} s", *(f"{ratio:.2f}" for ratio in ratios)])

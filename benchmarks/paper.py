@@ -21,7 +21,9 @@ def tables(write):
             (order, "τ", paper.IN_TAU, paper.errors_in_tau),
             (order + 2, "h", paper.IN_SPACE, paper.errors_in_space),
         ):
-            rows = [[f"1/{n}", *beside(measure(order, n), row)] for n, row in printed[order].items()]
+            rows = [
+                [f"1/{n}", *beside(measure(order, n), row)] for n, row in printed[order].items()
+            ]
             publish(f"paper-table{number}", table([name, *errors], rows), write)
     rows = [
         [number, f"1/{n}", *beside(ours := paper.errors_in_2d(number, n), row), f"{ours[2]:.2f}"]
@@ -86,10 +88,16 @@ def rotating_figures():
     ):
         problem, start = paper.example3(omega)
         for number, axes in enumerate(row[:4], 1):
-            state = paper.quietly(problem, paper.algorithm(number, 1 / 64, 1 / 128), initial=start, tol=2e-3)
+            state = paper.quietly(
+                problem, paper.algorithm(number, 1 / 64, 1 / 128), initial=start, tol=2e-3
+            )
             density(axes, state, f"Ω = {omega}, Algorithm {number}")
             row[4].semilogx(state.history.iteration, state.history.relaxed_energy, label=number)
-        row[4].set(xlabel="iteration", ylabel="relaxed energy", ylim=(state.energy - 0.15, state.energy + 2))
+        row[4].set(
+            xlabel="iteration",
+            ylabel="relaxed energy",
+            ylim=(state.energy - 0.15, state.energy + 2),
+        )
         row[4].legend(title="Algorithm")
         refined = paper.quietly(problem, becalm.RLBFGS(), initial=state, tol=1e-6)
         density(before, state, f"Ω = {omega}, Algorithm 4")

@@ -95,7 +95,11 @@ def _reference(example):
 def _errors(state):
     exact = _reference(example1)
     shared = exact.psi[:: exact.psi.size // state.psi.size]
-    return np.abs(state.psi - shared).max(), abs(state.energy - exact.energy), abs(state.mu - exact.mu)
+    return (
+        np.abs(state.psi - shared).max(),
+        abs(state.energy - exact.energy),
+        abs(state.mu - exact.mu),
+    )
 
 
 def errors_in_tau(order, inverse_tau):

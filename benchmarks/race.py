@@ -81,9 +81,17 @@ def main():
         rows.append([f"becalm, `tol={tol:g}`", f"{error_of(runs[0][1].psi):.0e}", ours])
     if find_spec("pygpe"):
         tried = {dt: pygpe_curve(dt) for dt in (0.008, 0.005, 0.004, 0.003, 0.0025, 0.002, 0.001)}
-        best = min((dt for dt in tried if tried[dt][-1][1] <= GOAL), key=lambda dt: tried[dt][-1][0])
+        best = min(
+            (dt for dt in tried if tried[dt][-1][1] <= GOAL), key=lambda dt: tried[dt][-1][0]
+        )
         lines[f"PyGPE, dt = {best}"] = tried[best]
-        rows.append([f"PyGPE at its best step, dt = {best}", f"{tried[best][-1][1]:.0e}", tried[best][-1][0]])
+        rows.append(
+            [
+                f"PyGPE at its best step, dt = {best}",
+                f"{tried[best][-1][1]:.0e}",
+                tried[best][-1][0],
+            ]
+        )
     rows = [[*row[:2], f"{row[2]:.3g}", f"{rows[-1][2] / row[2]:.0f}×"] for row in rows]
     publish("race", table(["", "Relative error in E", "Seconds", "Speed"], rows), options.write)
     figure = Figure(figsize=(8, 4.6), layout="constrained")

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import os
 import resource
 import shutil
 import subprocess
@@ -22,6 +23,7 @@ def on_each_rank(n):
     """Solve on one thread, counting what this rank sends in its transposes."""
     from mpi4py import MPI
 
+    os.environ["BECALM_FUSE"] = "never"  # the plain install
     backend = becalm.get_backend(comm=MPI.COMM_WORLD, threads=1)
     problem, transpose, sent = CASES["lattice-3d"], backend.team.transpose, []
 
@@ -30,11 +32,15 @@ def on_each_rank(n):
         return transpose(array, *arguments, **keywords)
 
     backend.team.transpose = counted
-    becalm.solve(problem.replace(grid=cube(8, 112, 112, 112)), backend=backend, tol=1e-5)  # warms up
+    becalm.solve(
+        problem.replace(grid=cube(8, 112, 112, 112)), backend=backend, tol=1e-5
+    )  # warms up
     runs = []
-    for _ in range(2):
+    for _ in range(3):
         sent.clear()
-        seconds, state = timed(lambda: becalm.solve(problem.replace(grid=cube(8, n, n, n)), backend=backend))
+        seconds, state = timed(
+            lambda: becalm.solve(problem.replace(grid=cube(8, n, n, n)), backend=backend)
+        )
         runs.append(seconds)
         energy = float(state.energy)
         del state
@@ -46,7 +52,17 @@ def on_each_rank(n):
 
 def launch(ranks, n):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "benchmarks.ranks", "--rank", "--points", str(n)]
+    command = [
+        mpiexec,
+        "-n",
+        str(ranks),
+        sys.executable,
+        "-m",
+        "benchmarks.ranks",
+        "--rank",
+        "--points",
+        str(n),
+    ]
     return json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
 
 
@@ -60,8 +76,18 @@ def projection(one, two, n):
         total = compute / ranks + volume + messages
         memory = 15 * 8 * LARGE**3 / ranks / 2**30
         cells = [compute / ranks, volume, messages, total]
-        rows.append([ranks, *(f"{c:.1f}" for c in cells), f"{compute / ranks / total:.0%}", f"{memory:.2f}"])
-    header = ["Ranks", "Compute, s", "Transposes, s", "Latency, s", "Total, s", "Efficiency", "GiB a rank"]
+        rows.append(
+            [ranks, *(f"{c:.1f}" for c in cells), f"{compute / ranks / total:.0%}", f"{memory:.2f}"]
+        )
+    header = [
+        "Ranks",
+        "Compute, s",
+        "Transposes, s",
+        "Latency, s",
+        "Total, s",
+        "Efficiency",
+        "GiB a rank",
+    ]
     return table(header, rows)
 
 
@@ -76,7 +102,12 @@ def main():
         return
     one, two = (launch(ranks, options.points) for ranks in (1, 2))
     rows = [
-        [ranks, f"{run['seconds']:.1f}", f"{one['seconds'] / run['seconds']:.2f}×", f"{run['MiB']:.0f}"]
+        [
+            ranks,
+            f"{run['seconds']:.1f}",
+            f"{one['seconds'] / run['seconds']:.2f}×",
+            f"{run['MiB']:.0f}",
+        ]
         for ranks, run in ((1, one), (2, two))
     ]
     for row, run in zip(rows, (one, two), strict=True):

@@ -56,7 +56,7 @@ def fft_share(problem, fuse):
 
 
 def race(problem, runners, baseline):
-    """Median seconds of each. They take turns, so that a busy spell of the machine hits them all."""
+    """Median seconds of each. They take turns, so that a busy spell hits them all."""
     runs = {name: (lambda r=runner: solve_on(problem, *r)) for name, runner in runners.items()}
     first = [timed(run)[0] for run in runs.values()]  # loads libraries and compiled kernels
     if baseline:
@@ -68,7 +68,9 @@ def race(problem, runners, baseline):
         for name in runners:
             energy, residual = verdicts[name]
             if residual > 1.01e-8 or energy > verdicts["baseline"][0] + 1e-10:
-                raise SystemExit(f"{name} gave {verdicts[name]}, the baseline {verdicts['baseline']}")
+                raise SystemExit(
+                    f"{name} gave {verdicts[name]}, the baseline {verdicts['baseline']}"
+                )
     return {name: median(result[name][0] for result in results) for name in runs}
 
 
@@ -80,18 +82,34 @@ def main():
     add_write_option(parser)
     options = parser.parse_args()
     runners, rows, ratios = contenders(options), [], {}
-    on_numpy = [fuse for backend, fuse in runners.values() if backend.name == "numpy" and not options.backend]
+    on_numpy = [
+        fuse
+        for backend, fuse in runners.values()
+        if backend.name == "numpy" and not options.backend
+    ]
     for case in options.cases or CASES | FURTHER:
         problem = (CASES | FURTHER)[case]
         seconds = race(problem, runners, case in CASES)
         slow = seconds.pop("baseline", None)
         ratios[case] = {name: slow and slow / value for name, value in seconds.items()}
-        cells = [f"{seconds[n]:.3g} s" + (f" ({r:.1f}×)" if r else "") for n, r in ratios[case].items()]
+        cells = [
+            f"{seconds[n]:.3g} s" + (f" ({r:.1f}×)" if r else "") for n, r in ratios[case].items()
+        ]
         shares = " / ".join(fft_share(problem, fuse) for fuse in on_numpy)
-        rows.append([case, "×".join(map(str, problem.grid.shape)), f"{slow:.3g} s" if slow else "", *cells, shares])
+        rows.append(
+            [
+                case,
+                "×".join(map(str, problem.grid.shape)),
+                f"{slow:.3g} s" if slow else "",
+                *cells,
+                shares,
+            ]
+        )
         print(*rows[-1], sep="  ", flush=True)
     if ratios.keys() >= set(HEADLINE):
-        means = [f"**{geometric_mean(ratios[c][name] for c in HEADLINE):.1f}×**" for name in runners]
+        means = [
+            f"**{geometric_mean(ratios[c][name] for c in HEADLINE):.1f}×**" for name in runners
+        ]
         rows.append(["geometric mean of the four large cases", "", "", *means, ""])
     header = ["Case", "Grid", "Baseline", *runners, "FFT's share"]
     publish("speed", f"{table(header, rows)}\nMeasured on {hardware()}.\n", options.write)

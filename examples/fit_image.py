@@ -38,7 +38,9 @@ found = logs.detach().exp()
 fit = density_of(*found)
 
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")
-for panel, title, values in zip(axes, ("image", "fit", "difference"), (image, fit, image - fit), strict=True):
+for panel, title, values in zip(
+    axes, ("image", "fit", "difference"), (image, fit, image - fit), strict=True
+):
     figure.colorbar(panel.imshow(values.T, origin="lower", extent=(-6, 6, -6, 6)))
     panel.set_title(title)
 figure.suptitle("β = {:.2f} (20),  ωx = {:.4f} (1),  ωy = {:.4f} (1.4)".format(*found))

@@ -31,13 +31,17 @@ def pytest_addoption(parser):
 
 def pytest_ignore_collect(collection_path, config):
     if config.getoption("only_portable") and collection_path.parent.name == "libraries":
-        return collection_path.suffix == ".py" and not collection_path.name.startswith(config.getoption("also"))
+        return collection_path.suffix == ".py" and not collection_path.name.startswith(
+            config.getoption("also")
+        )
     return None
 
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("only_portable"):
-        items[:] = [i for i in items if "place" in i.fixturenames or i.path.parent.name == "libraries"]
+        items[:] = [
+            i for i in items if "place" in i.fixturenames or i.path.parent.name == "libraries"
+        ]
 
 
 @pytest.fixture(scope="session")

@@ -49,7 +49,9 @@ MODELS = {
     "2d": Problem(Grid([(-6, 7), (-6, 6)], (34, 31)), OVAL, 20),
     "rotating": Problem(cube(6.5, 36, 35), OVAL, 15, 0.3),
     "rotating-3d": Problem(cube(5, 22, 21, 20), TRAP + " + 0.1 * x^2", 5, -0.3),
-    "walls": Problem(Grid([(-2, 2), (0, 3)], (25, 20), ["dirichlet", "neumann"]), "cos(pi * y / 3)", 10),
+    "walls": Problem(
+        Grid([(-2, 2), (0, 3)], (25, 20), ["dirichlet", "neumann"]), "cos(pi * y / 3)", 10
+    ),
     "power-law": Problem(cube(8, 64), TRAP, 5, terms=[PowerLaw(8, 4), LeeHuangYang(3)]),
     "dipolar": Problem(cube(5, 20, 21, 22), TRAP, 12, terms=[Dipolar(8, (1, 0, 2))]),
     "mixture": Problem(cube(8, 64), [TRAP, "(x - 0.5)^2 / 2"], MISCIBLE, populations=(0.3, 0.7)),

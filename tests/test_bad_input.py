@@ -3,7 +3,18 @@ import pytest
 from helpers import MODELS, TRAP, cube
 
 import becalm
-from becalm import RLBFGS, SLP, AdaptiveSLP, Dipolar, Grid, PowerLaw, Problem, Rabi, get_backend, solve
+from becalm import (
+    RLBFGS,
+    SLP,
+    AdaptiveSLP,
+    Dipolar,
+    Grid,
+    PowerLaw,
+    Problem,
+    Rabi,
+    get_backend,
+    solve,
+)
 
 LINE, PLANE, GOOD = cube(8, 32), cube(8, 32, 24), MODELS["1d"]
 PAIR = [[1, 0], [0, 1]]

@@ -16,7 +16,9 @@ PLAIN, SEARCHED = Problem(cube(8, 128, 128), TRAP, 300), Problem(cube(7, 64, 64)
 
 
 def stopped_at(iteration, problem, method, path, **options):
-    return quietly(problem, method, checkpoint=path, callback=lambda s: s.iteration >= iteration, **options)
+    return quietly(
+        problem, method, checkpoint=path, callback=lambda s: s.iteration >= iteration, **options
+    )
 
 
 def test_slp_resumes_in_its_stage_to_the_same_bits(backend, tmp_path):

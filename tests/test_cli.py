@@ -24,7 +24,9 @@ def solve_text(folder, text, *options):
 
 
 def test_json_result_file_and_picture(tmp_path):
-    done = solve_text(tmp_path, GOOD, "--json", "-o", tmp_path / "out.nc", "--plot", tmp_path / "out.svg")
+    done = solve_text(
+        tmp_path, GOOD, "--json", "-o", tmp_path / "out.nc", "--plot", tmp_path / "out.svg"
+    )
     facts = json.loads(done.stdout)
     assert (done.exit_code, facts["converged"], facts["warnings"]) == (0, True, [])
     assert facts["energy"] == becalm.load(tmp_path / "out.nc").energy == approx(1)
@@ -46,7 +48,10 @@ def test_laboratory_units_in_the_summary():
 
 @pytest.mark.parametrize(
     ("text", "word"),
-    [(GOOD + "beta = 9\n[solver]\nmax_iterations = 1", "ConvergenceWarning"), (GOOD + 'terms = [{type = "PowerLaw", strength = -90, power = 6}]', "collapse")],
+    [
+        (GOOD + "beta = 9\n[solver]\nmax_iterations = 1", "ConvergenceWarning"),
+        (GOOD + 'terms = [{type = "PowerLaw", strength = -90, power = 6}]', "collapse"),
+    ],
 )
 def test_status_1(tmp_path, text, word):
     done = solve_text(tmp_path, text, "--json")
@@ -87,22 +92,34 @@ def test_a_mistake_gives_status_2_and_its_cause(tmp_path, text, message):
     assert message in done.stderr
 
 
-@pytest.mark.parametrize(("option", "name"), [("-o", "no/out.nc"), ("-o", "problem.toml"), ("-o", "."), ("--plot", "out.doc")])
+@pytest.mark.parametrize(
+    ("option", "name"),
+    [("-o", "no/out.nc"), ("-o", "problem.toml"), ("-o", "."), ("--plot", "out.doc")],
+)
 def test_a_bad_output_path_is_refused_before_the_solve(tmp_path, monkeypatch, option, name):
     monkeypatch.setattr("becalm._cli.solving.solve_quietly", pytest.fail)
     assert solve_text(tmp_path, GOOD, option, tmp_path / name).exit_code == 2
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+)
 def test_files_as_editors_save_them(tmp_path, encoding):
     minus = "-" if encoding == "cp1252" else "−"
-    text = f"# café\r\n[Grid]\r\nBOX = [{minus}8, 8]\r\nShape = 64\r\n[PROBLEM]\r\nPotential = “2 × x²”\r\n"
-    assert json.loads(solve_text(tmp_path, text.encode(encoding), "--json").stdout)["energy"] == approx(1)
+    text = f"# café\r\n[Grid]\r\nBOX = [{minus}8, 8]\r\nShape = 64\r\n"
+    text += "[PROBLEM]\r\nPotential = “2 × x²”\r\n"
+    assert json.loads(solve_text(tmp_path, text.encode(encoding), "--json").stdout)[
+        "energy"
+    ] == approx(1)
 
 
 def test_ctrl_c_reports_and_saves_the_state_so_far(tmp_path):
-    (tmp_path / "long.toml").write_text(GOOD + 'beta = 9\n[solver]\nmethod = "slp"\ntau = 1e-7\nmax_iterations = 100000000')
-    arguments = command("solve", tmp_path / "long.toml", "--json", "--progress", "-o", tmp_path / "out.nc")
+    (tmp_path / "long.toml").write_text(
+        GOOD + 'beta = 9\n[solver]\nmethod = "slp"\ntau = 1e-7\nmax_iterations = 100000000'
+    )
+    arguments = command(
+        "solve", tmp_path / "long.toml", "--json", "--progress", "-o", tmp_path / "out.nc"
+    )
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         assert b"relaxed energy" in child.stderr.readline()
         child.send_signal(signal.SIGINT)

@@ -1,4 +1,4 @@
-"""Doubtful answers warn, missing ones raise, and healthy ones are silent: any warning fails a test."""
+"""Doubtful answers warn, missing ones raise, and healthy ones are silent."""
 
 import ast
 import re
@@ -136,7 +136,9 @@ def test_collapse(problem, method):
 )
 def test_rotation_that_is_too_fast(backend, potential, omega):
     with pytest.raises(NoGroundStateError, match="rotation"):
-        solve(Problem(cube(8, 64, 64), potential, 100, omega), backend=backend, callback=pytest.fail)
+        solve(
+            Problem(cube(8, 64, 64), potential, 100, omega), backend=backend, callback=pytest.fail
+        )
 
 
 def test_too_few_atoms_for_a_droplet():

@@ -16,7 +16,9 @@ def test_rubidium():
     assert solve(problem).mu == approx(15.457865, abs=1e-6)
 
 
-@pytest.mark.parametrize("species", ["87Rb", "rb-87", "Rb 87", "⁸⁷Rb", "rubidium-87", 86.90918053, 1.4431609e-25])
+@pytest.mark.parametrize(
+    "species", ["87Rb", "rb-87", "Rb 87", "⁸⁷Rb", "rubidium-87", 86.90918053, 1.4431609e-25]
+)
 def test_spellings_and_masses(species):
     assert Experiment(species, 1e5, 100.4, 50).length_um == approx(RUBIDIUM.length_um, rel=1e-7)
 

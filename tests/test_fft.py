@@ -43,7 +43,9 @@ def test_solving_with_the_provider_and_with_the_librarys_own_fft(place, model):
 
 
 def test_a_grid_large_enough_for_threads_and_mixed_precision(place):
-    state = solve(Problem(cube(16, 384, 360), "r^2 / 2", 300), backend=get_backend(**place | {"threads": 2}))
+    state = solve(
+        Problem(cube(16, 384, 360), "r^2 / 2", 300), backend=get_backend(**place | {"threads": 2})
+    )
     assert float(state.energy) == approx(6.637780708129, abs=1e-11)
 
 
@@ -52,7 +54,9 @@ def test_a_registered_provider_is_used():
 
     class Counting:
         def __getattr__(self, name):
-            return lambda *args, **options: calls.append(name) or getattr(np.fft, name)(*args, **options)
+            return lambda *args, **options: (
+                calls.append(name) or getattr(np.fft, name)(*args, **options)
+            )
 
     becalm.register_fft("counting", Counting())
     state = solve(MODELS["2d"], backend=get_backend(fft="counting"))

@@ -23,15 +23,27 @@ def written(tmp_path, text, encoding="utf-8"):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("title", ["", "Trap in µK, 4 by 3\r\n\r\n", "# saved 2026\n", "a;b;c\n"])
-@pytest.mark.parametrize(("separator", "point"), [(",", "."), (", ", "."), ("\t", "."), ("   ", "."), (";", ","), ("\t", ",")])
+@pytest.mark.parametrize(
+    ("separator", "point"),
+    [(",", "."), (", ", "."), ("\t", "."), ("   ", "."), (";", ","), ("\t", ",")],
+)
 def test_tables(tmp_path, separator, point, title, encoding):
     rows = [separator.join(str(value).replace(".", point) for value in row) for row in VALUES]
-    assert (read(written(tmp_path, title + "\r\n\r\n".join(rows) + "\r\n", encoding)) == VALUES).all()
+    assert (
+        read(written(tmp_path, title + "\r\n\r\n".join(rows) + "\r\n", encoding)) == VALUES
+    ).all()
 
 
 @pytest.mark.parametrize(
     "text",
-    ["1.5\n2\n3\n-4", "V\n1,5\n2\n3\n−4", "1.5,2,3,-4", '"1,5";"2";"3";"-4";', "x,V\n-2,1.5\n-1,2\n0,3\n1,-4", "1.5D0 2 3 -4"],
+    [
+        "1.5\n2\n3\n-4",
+        "V\n1,5\n2\n3\n−4",
+        "1.5,2,3,-4",
+        '"1,5";"2";"3";"-4";',
+        "x,V\n-2,1.5\n-1,2\n0,3\n1,-4",
+        "1.5D0 2 3 -4",
+    ],
 )
 def test_one_dimension(tmp_path, text):
     assert list(read(written(tmp_path, text), LINE)) == [1.5, 2, 3, -4]
@@ -77,6 +89,10 @@ def test_binary_files_that_are_refused(tmp_path):
     np.save(tmp_path / "cut.npy", VALUES)
     (tmp_path / "cut.npy").write_bytes((tmp_path / "cut.npy").read_bytes()[:-8])
     savemat(tmp_path / "two.mat", {"a": VALUES, "b": VALUES})
-    for name, message in (("pickled.npy", "of numbers"), ("cut.npy", "not a whole"), ("two.mat", "it holds a, b")):
+    for name, message in (
+        ("pickled.npy", "of numbers"),
+        ("cut.npy", "not a whole"),
+        ("two.mat", "it holds a, b"),
+    ):
         with pytest.raises(ValueError, match=message):
             read(tmp_path / name)

@@ -13,7 +13,9 @@ frequencies, sizes = st.floats(1, 1.5), st.integers(48, 60)
 
 
 def trap(beta, omega=0.0, wx=1.0, wy=1.2, nx=48, ny=50, shift=0.0):
-    return Problem(cube(7.5, nx, ny), lambda x, y: ((wx * x) ** 2 + (wy * y) ** 2) / 2 + shift, beta, omega)
+    return Problem(
+        cube(7.5, nx, ny), lambda x, y: ((wx * x) ** 2 + (wy * y) ** 2) / 2 + shift, beta, omega
+    )
 
 
 @given(betas, omegas, seeds, st.floats(1e-3, 1), st.sampled_from([1, 2]))
@@ -36,9 +38,12 @@ def test_the_energy_ignores_phase_and_mirrors_with_omega(beta, omega, seed, phas
 
 @given(betas, frequencies, frequencies, sizes, sizes, st.floats(-1e3, 1e3))
 def test_swapped_axes_and_a_shifted_potential(beta, wx, wy, nx, ny, shift):
-    state, swapped = solve(trap(beta, 0, wx, wy, nx, ny)), solve(trap(beta, 0, wy, wx, ny, nx, shift))
+    state, swapped = (
+        solve(trap(beta, 0, wx, wy, nx, ny)),
+        solve(trap(beta, 0, wy, wx, ny, nx, shift)),
+    )
     assert swapped.energy - shift == approx(state.energy, abs=1e-10)
-    assert swapped.psi.T == approx(state.psi, abs=1e-7)
+    assert approx(state.psi, abs=1e-7) == swapped.psi.T
 
 
 @given(st.floats(-1, 60), st.floats(-0.25, 0.25), frequencies)

@@ -1,4 +1,4 @@
-"""The code in the README, the manual and examples/ runs. What needs PyTorch is run beside its tests."""
+"""The code in the README, the manual and examples/ runs. So do the rest, in libraries/."""
 
 import json
 import re
@@ -12,13 +12,19 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUN_ELSEWHERE = ("pytorch.md", "clusters.md")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_blocks(p, "python") and p.name not in RUN_ELSEWHERE], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if code_blocks(p, "python") and p.name not in RUN_ELSEWHERE],
+    ids=lambda p: p.name,
+)
 def test_python_in_the_pages(page, tmp_path):
     strict = "import warnings\nwarnings.simplefilter('error', UserWarning)\n"
     assert run_python(strict + "\n".join(code_blocks(page, "python")), cwd=tmp_path)
 
 
-@pytest.mark.parametrize("text", [text for page in PAGES for text in code_blocks(page, "toml")], ids=lambda t: t[-20:])
+@pytest.mark.parametrize(
+    "text", [text for page in PAGES for text in code_blocks(page, "toml")], ids=lambda t: t[-20:]
+)
 def test_problem_files_in_the_pages(text, tmp_path):
     (tmp_path / "problem.toml").write_text(text, encoding="utf-8")
     assert run("sweep" if "[sweep]" in text else "solve", tmp_path / "problem.toml").exit_code == 0
@@ -26,7 +32,9 @@ def test_problem_files_in_the_pages(text, tmp_path):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda p: p.name)
 def test_examples(path, tmp_path):
-    verb, output = ("sweep", tmp_path) if "sweep" in path.name else ("solve", tmp_path / "result.nc")
+    verb, output = (
+        ("sweep", tmp_path) if "sweep" in path.name else ("solve", tmp_path / "result.nc")
+    )
     done = run(verb, path, "--json", "-o", output, "--plot", tmp_path / "picture.png")
     assert (done.exit_code, json.loads(done.stdout)["warnings"]) == (0, [])
 

@@ -35,7 +35,9 @@ def test_the_hamiltonian_is_the_gradient_of_the_energy(backend, model):
 
 
 @pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize(("model", "bound"), [*((model, None) for model in MODELS), ("rotating", 0.2)])
+@pytest.mark.parametrize(
+    ("model", "bound"), [*((model, None) for model in MODELS), ("rotating", 0.2)]
+)
 def test_the_relaxed_gradients_with_and_without_truncation(backend, model, bound, order):
     problem, operator = MODELS[model], Hamiltonian(MODELS[model], backend)
     relaxed = RelaxedEnergy(operator, 0.05, order, bound)
@@ -49,10 +51,14 @@ def test_the_truncated_energy_is_the_papers():
     problem, bound = MODELS["1d"], 0.3
     operator, psi = Hamiltonian(problem, becalm.get_backend()), smooth_state(problem)[None]
     relaxed, size = RelaxedEnergy(operator, 0.05, 1, bound), abs(psi)
-    paper = np.where(size > bound, 6 * bound**2 * size**2 - 8 * bound**3 * size + 3 * bound**4, size**4)
+    paper = np.where(
+        size > bound, 6 * bound**2 * size**2 - 8 * bound**3 * size + 3 * bound**4, size**4
+    )
     rest = becalm.relaxed_energy(problem.replace(beta=0), psi[0], 0.05, 1)
     assert size.max() > 2 * bound
-    assert relaxed(psi, relaxed.background(psi)).energy[0] == approx(rest + 10 * paper.sum() * 16 / 63)
+    assert relaxed(psi, relaxed.background(psi)).energy[0] == approx(
+        rest + 10 * paper.sum() * 16 / 63
+    )
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -63,7 +69,8 @@ def test_curvature_and_hessian_against_second_differences(backend, model):
     direction = hessian.project(flat(operator, smooth_state(problem, 2)))
     line = survey(operator, point, direction)
     low, middle, high = (
-        float(evaluate(operator, *retract(operator, point, line, t)).energy[0]) for t in (-1e-4, 0, 1e-4)
+        float(evaluate(operator, *retract(operator, point, line, t)).energy[0])
+        for t in (-1e-4, 0, 1e-4)
     )
     assert float(line.curvature[0]) == approx((low - 2 * middle + high) / 2e-8, rel=1e-4)
     assert inner(problem.grid, direction, hessian(direction)) == approx(float(line.curvature[0]))
@@ -74,7 +81,9 @@ def test_the_energy_agrees_with_an_independent_implementation(backend, omega):
     grid = Grid([(-7, 8), (-6, 6), (-5, 5)], (20, 17, 12))
     problem = Problem(grid, np.random.default_rng(0).normal(size=grid.shape), 30, omega)
     psi = smooth_state(problem)
-    assert float(becalm.energy(problem, backend.asarray(psi))) == approx(Baseline(problem).judge(psi)[0], rel=1e-13)
+    assert float(becalm.energy(problem, backend.asarray(psi))) == approx(
+        Baseline(problem).judge(psi)[0], rel=1e-13
+    )
 
 
 @pytest.mark.parametrize("omega", [0.5, -0.9])
@@ -100,7 +109,10 @@ def test_at_rest_the_semigroup_is_the_heat_kernel(backend):
 def test_the_relaxed_energy_has_its_order_in_tau(backend, model, order):
     problem = MODELS[model].replace(grid=cube(8, *[56] * MODELS[model].grid.ndim))
     psi = backend.asarray(smooth_state(problem))
-    gaps = [float(becalm.energy(problem, psi) - becalm.relaxed_energy(problem, psi, t, order)) for t in (2e-3, 1e-3)]
+    gaps = [
+        float(becalm.energy(problem, psi) - becalm.relaxed_energy(problem, psi, t, order))
+        for t in (2e-3, 1e-3)
+    ]
     assert np.log2(gaps[0] / gaps[1]) == approx(order, abs=0.02)
 
 
@@ -108,12 +120,14 @@ def test_the_relaxed_energy_has_its_order_in_tau(backend, model, order):
 def test_a_tiny_tau_keeps_its_digits(backend, omega):
     problem = Problem(cube(8, 64, 64), OVAL, 10, omega)
     psi = backend.asarray(smooth_state(problem))
-    assert float(becalm.relaxed_energy(problem, psi, 1e-11)) == approx(float(becalm.energy(problem, psi)), abs=1e-11)
+    assert float(becalm.relaxed_energy(problem, psi, 1e-11)) == approx(
+        float(becalm.energy(problem, psi)), abs=1e-11
+    )
 
 
 def test_the_chemical_potential_of_a_gaussian(backend):
     problem = Problem(cube(8, 64), TRAP, 3)
-    psi = backend.asarray(np.exp(-problem.grid.axes[0] ** 2 / 2) / np.pi**0.25)
+    psi = backend.asarray(np.exp(-(problem.grid.axes[0] ** 2) / 2) / np.pi**0.25)
     assert float(becalm.chemical_potential(problem, psi)) == approx(0.5 + 3 / np.sqrt(2 * np.pi))
 
 
@@ -127,12 +141,21 @@ def test_resampling_keeps_a_smooth_field(backend, boundary, shapes, phase):
         x, y = space.grid.coordinates()
         return (phase * np.exp(-0.6 * (x * x + (y - 1) ** 2))).reshape(1, -1)
 
-    assert host(resample(backend.asarray(values(source)), source, target)) == approx(values(target), abs=1e-7)
+    assert host(resample(backend.asarray(values(source)), source, target)) == approx(
+        values(target), abs=1e-7
+    )
 
 
 @pytest.mark.parametrize(
     "term",
-    [Dipolar(5, (1, 2, 0)), PowerLaw(-2, 1.5), LeeHuangYang(3), Rabi(2, 1), Saturating(2.0), Screened(1.0)],
+    [
+        Dipolar(5, (1, 2, 0)),
+        PowerLaw(-2, 1.5),
+        LeeHuangYang(3),
+        Rabi(2, 1),
+        Saturating(2.0),
+        Screened(1.0),
+    ],
 )
 def test_every_term_passes_the_check_that_users_get(term):
     assert becalm.check_term(term) is None

@@ -12,7 +12,9 @@ def rows(tables):
 
 @pytest.mark.parametrize(("order", "inverse_tau"), rows(paper.IN_TAU))
 def test_tables_1_and_2(order, inverse_tau):
-    assert paper.errors_in_tau(order, inverse_tau) == approx(paper.IN_TAU[order][inverse_tau], rel=0.01)
+    assert paper.errors_in_tau(order, inverse_tau) == approx(
+        paper.IN_TAU[order][inverse_tau], rel=0.01
+    )
 
 
 @pytest.mark.parametrize(("order", "inverse_h"), rows(paper.IN_SPACE))

@@ -20,19 +20,27 @@ def panels(state):
         ("mixture", {"density"}),
         ("walls", {"density"}),
         ("rabi", {"density"}),
-        ("rotating-rabi", {f"{kind}, component {n}" for kind in ("density", "phase") for n in (0, 1)}),
+        (
+            "rotating-rabi",
+            {f"{kind}, component {n}" for kind in ("density", "phase") for n in (0, 1)},
+        ),
         ("dipolar", {"column density", "density at y = -0.238", "density at z = 0"}),
     ],
 )
 def test_what_is_drawn(model, titles):
-    drawn = {title.replace("= 0.238", "= -0.238") for title in panels(becalm.solve(MODELS[model], starts=1))}
+    drawn = {
+        title.replace("= 0.238", "= -0.238")
+        for title in panels(becalm.solve(MODELS[model], starts=1))
+    }
     assert drawn == titles | {"convergence"}
 
 
 def test_vortices_are_marked_and_the_phase_fades():
     state = becalm.solve(becalm.Problem(cube(7, 48, 48), TRAP, 100, 0.6), starts=4)
     drawn = panels(state)
-    assert drawn["density, 2 vortices"].lines[0].get_xydata() == pytest.approx(becalm.find_vortices(state)[:, :2])
+    assert drawn["density, 2 vortices"].lines[0].get_xydata() == pytest.approx(
+        becalm.find_vortices(state)[:, :2]
+    )
     (phase,) = drawn["phase"].images
     assert phase.get_alpha()[0, 0] < 1e-3
     assert phase.get_alpha().max() == 1

@@ -42,10 +42,13 @@ def test_rlbfgs_reaches_1e_10(backend, case):
 
 
 @pytest.mark.parametrize(
-    ("beta", "energy"), [(3.1371, "1.0441"), (31.371, "3.9810"), (313.71, "18.171"), (1254.8, "45.743")]
+    ("beta", "energy"),
+    [(3.1371, "1.0441"), (31.371, "3.9810"), (313.71, "18.171"), (1254.8, "45.743")],
 )
 def test_bao_and_du_2004_table_4_1(backend, beta, energy):
-    assert f"{float(solve(Problem(cube(16, 256), TRAP, beta), backend=backend).energy):#.5g}" == energy
+    assert (
+        f"{float(solve(Problem(cube(16, 256), TRAP, beta), backend=backend).energy):#.5g}" == energy
+    )
 
 
 def test_an_ideal_gas_ignores_rotation(backend):
@@ -58,7 +61,9 @@ def test_an_ideal_gas_ignores_rotation(backend):
     [(cube(6, 192, 192), -5.5, 0.26266895), (cube(6, 64, 64, 64), -4, 1.35382814)],
 )
 def test_attractive_gases_short_of_collapse(backend, grid, beta, energy):
-    assert float(solve(Problem(grid, TRAP, beta), backend=backend).energy) == approx(energy, abs=1e-8)
+    assert float(solve(Problem(grid, TRAP, beta), backend=backend).energy) == approx(
+        energy, abs=1e-8
+    )
 
 
 def test_dirichlet_walls_of_gallistl_hauck_liang_and_peterseim(backend):
@@ -74,7 +79,9 @@ def test_a_gas_between_neumann_walls_is_uniform(backend):
 
 def test_each_axis_has_its_own_boundary(backend):
     grid = Grid([(0, 2), (0, 3), (-7, 7)], (9, 8, 42), ["dirichlet", "neumann", "periodic"])
-    assert float(solve(Problem(grid, "z^2 / 2"), backend=backend).energy) == approx(np.pi**2 / 8 + 0.5)
+    assert float(solve(Problem(grid, "z^2 / 2"), backend=backend).energy) == approx(
+        np.pi**2 / 8 + 0.5
+    )
 
 
 def test_dipoles(backend):
@@ -97,7 +104,9 @@ def test_the_dipolar_energy_of_a_gaussian_in_cigar_and_pancake_boxes(backend, as
 
 
 def test_a_self_bound_droplet(backend):
-    state = solve(Problem(cube(14, 64, 64, 64), 0, -300, terms=[LeeHuangYang(2500)]), backend=backend)
+    state = solve(
+        Problem(cube(14, 64, 64, 64), 0, -300, terms=[LeeHuangYang(2500)]), backend=backend
+    )
     assert (float(state.energy), float(state.mu)) == approx((-0.19803134, -0.30938464), abs=1e-8)
 
 

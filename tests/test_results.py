@@ -20,15 +20,21 @@ def test_a_round_trip_keeps_every_bit(backend, model, tmp_path):
     back = load(tmp_path / "state.nc", backend=backend)
     assert back.psi.device == backend.device
     for name in ("psi", "energy", "mu", "residual", "rms", "angular_momentum", "populations"):
-        np.testing.assert_array_equal(host(getattr(back, name)), host(getattr(state, name)), strict=True)
+        np.testing.assert_array_equal(
+            host(getattr(back, name)), host(getattr(state, name)), strict=True
+        )
     np.testing.assert_array_equal(back.history.residual, state.history.residual)
-    assert {k: float(v) for k, v in back.energies.items()} == {k: float(v) for k, v in state.energies.items()}
+    assert {k: float(v) for k, v in back.energies.items()} == {
+        k: float(v) for k, v in state.energies.items()
+    }
     assert repr(back) == repr(state)
     if model == "own-terms":
         with pytest.raises(ValueError, match="no code"):
             solve(back.problem)
     else:
-        assert float(becalm.energy(back.problem, back.psi)) == approx(float(state.energy), abs=1e-13)
+        assert float(becalm.energy(back.problem, back.psi)) == approx(
+            float(state.energy), abs=1e-13
+        )
 
 
 def test_a_function_is_stored_as_its_values_with_settings_and_warnings(tmp_path):
@@ -56,7 +62,11 @@ def test_xarray_opens_it(tmp_path):
 def test_a_version_1_file_opens_whole_and_resumes(tmp_path):
     state = load(VERSION_1)
     problem = MODELS["rotating-rabi"]
-    assert (state.problem.grid, state.problem.terms, state.problem.beta) == (problem.grid, problem.terms, problem.beta)
+    assert (state.problem.grid, state.problem.terms, state.problem.beta) == (
+        problem.grid,
+        problem.terms,
+        problem.beta,
+    )
     assert (state.converged, state.iterations, len(state.history.energy)) == (False, 8, 8)
     assert becalm.energy(problem, state.psi) == approx(state.energy, abs=1e-12)
     resumed = solve(problem, checkpoint=shutil.copy(VERSION_1, tmp_path))
@@ -71,7 +81,12 @@ def test_files_that_cannot_be_read(tmp_path):
     with h5py.File(VERSION_1) as file:
         at = file["psi_real"].id.get_chunk_info(0).byte_offset + 100
     flipped = good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :]
-    for content, message in ((good[:-500], "truncated"), (b"", "empty"), (b"x,y\n1,2", "not a becalm"), (flipped, "damaged")):
+    for content, message in (
+        (good[:-500], "truncated"),
+        (b"", "empty"),
+        (b"x,y\n1,2", "not a becalm"),
+        (flipped, "damaged"),
+    ):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):
             load(path)
@@ -99,4 +114,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_a_bad_path_is_refused_before_the_solve(tmp_path):
     with pytest.raises(ValueError, match="does not exist"):
-        solve(Problem(cube(8, 32), TRAP), SLP(0.1), checkpoint=tmp_path / "no" / "file.nc", callback=pytest.fail)
+        solve(
+            Problem(cube(8, 32), TRAP),
+            SLP(0.1),
+            checkpoint=tmp_path / "no" / "file.nc",
+            callback=pytest.fail,
+        )

@@ -57,7 +57,9 @@ def test_a_quartic_trap_above_its_harmonic_frequency_finds_the_best_giant_vortex
 
 
 def test_a_vortex_line_in_3d():
-    problem = Problem(Grid([(-6, 6), (-6, 6), (-3.2, 3.2)], (32, 32, 20)), "(x^2 + y^2 + 9 * z^2) / 2", 60, 0.6)
+    problem = Problem(
+        Grid([(-6, 6), (-6, 6), (-3.2, 3.2)], (32, 32, 20)), "(x^2 + y^2 + 9 * z^2) / 2", 60, 0.6
+    )
     state = solve(problem, starts=6)
     assert find_vortices(state) == approx(np.array([[0, 0, 1]]), abs=1e-3)
     assert state.angular_momentum == approx(1, abs=1e-4)
@@ -70,7 +72,10 @@ def test_a_symmetric_start_does_not_stay_on_a_saddle(method):
     assert saddle.energy == approx(9.86266, abs=1e-5)
     assert solve(mixture, method, initial=saddle).energy < 9.5
     at_rest = solve(SMALL.replace(omega=0))
-    assert solve(SMALL.replace(omega=0.8, grid=cube(8, 64, 64)), method, initial=at_rest).energy < at_rest.energy - 0.5
+    assert (
+        solve(SMALL.replace(omega=0.8, grid=cube(8, 64, 64)), method, initial=at_rest).energy
+        < at_rest.energy - 0.5
+    )
 
 
 def test_an_attractive_gas_breaks_the_symmetry_of_a_double_well():
@@ -84,8 +89,13 @@ def test_a_rotating_mixture_of_equal_parts_is_no_worse_than_one_gas():
 
 
 def test_dipolar_droplets_line_up():
-    grid, terms = Grid([(-6.5, 6.5), (-2.8, 2.8), (-6, 6)], (48, 20, 24)), [Dipolar(1450), LeeHuangYang(900)]
-    state = quietly(Problem(grid, "(x^2 + 9 * y^2 + 9 * z^2) / 2", 1000, terms=terms), None, starts=2, tol=1e-4)
+    grid, terms = (
+        Grid([(-6.5, 6.5), (-2.8, 2.8), (-6, 6)], (48, 20, 24)),
+        [Dipolar(1450), LeeHuangYang(900)],
+    )
+    state = quietly(
+        Problem(grid, "(x^2 + 9 * y^2 + 9 * z^2) / 2", 1000, terms=terms), None, starts=2, tol=1e-4
+    )
     line = state.density.sum(axis=(1, 2))
     peaks = (line[1:-1] > line[2:]) & (line[1:-1] > line[:-2]) & (line[1:-1] > 0.2 * line.max())
     assert peaks.sum() >= 2
@@ -95,11 +105,15 @@ def test_vortices_are_placed_finer_than_the_grid_and_noise_outside_is_ignored(ba
     grid = cube(8, 64, 60)
     x, y = grid.coordinates()
     z, places = x + 1j * y, [(-1.03, 0.41, -1), (0, 0, 1), (0.77, -1.19, 1)]
-    psi = np.exp(-abs(z) ** 2 / 4)
+    psi = np.exp(-(abs(z) ** 2) / 4)
     for x0, y0, charge in places:
         offset = (x - x0) + 1j * charge * (y - y0)
         psi = psi * offset / np.sqrt(abs(offset) ** 2 + 0.5)
-    psi = psi + 1e-5 * np.exp(2j * np.pi * np.random.default_rng(0).random(grid.shape)) * (abs(z) > 5)
-    state = quietly(Problem(grid, TRAP), becalm.SLP(0.1), initial=psi, max_iterations=0, backend=backend)
+    psi = psi + 1e-5 * np.exp(2j * np.pi * np.random.default_rng(0).random(grid.shape)) * (
+        abs(z) > 5
+    )
+    state = quietly(
+        Problem(grid, TRAP), becalm.SLP(0.1), initial=psi, max_iterations=0, backend=backend
+    )
     assert host(find_vortices(state)) == approx(np.array(places), abs=0.02)
     assert find_vortices(solve(Problem(grid, TRAP), backend=backend)).shape == (0, 3)

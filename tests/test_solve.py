@@ -29,7 +29,9 @@ def test_every_backend_gives_numpys_answer_and_reports_it_truly(backend, model):
     mu = host(becalm.chemical_potential(problem, state.psi))
     gradient = host(becalm.hamiltonian(problem, state.psi)) - (mu * host(state.psi).T).T
     assert host(state.mu) == approx(mu)
-    assert float(state.residual) == approx(inner(problem.grid, gradient, gradient) ** 0.5, abs=1e-12)
+    assert float(state.residual) == approx(
+        inner(problem.grid, gradient, gradient) ** 0.5, abs=1e-12
+    )
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -88,7 +90,13 @@ def test_at_most_two_small_transfers_an_iteration(backend, method, monkeypatch):
     for name in ("fetch", "to_host"):
         monkeypatch.setattr(type(backend), name, counting(getattr(type(backend), name)))
     marks, problem = [], EXAMPLE.replace(grid=cube(8, 256, 256))
-    state = quietly(problem, method, backend=backend, max_iterations=60, callback=lambda _: marks.append(len(sizes)))
+    state = quietly(
+        problem,
+        method,
+        backend=backend,
+        max_iterations=60,
+        callback=lambda _: marks.append(len(sizes)),
+    )
     assert np.median(np.diff(marks)) == 1
     assert len(sizes) <= 2 * state.iterations + 4
     assert max(sizes) <= 512  # a profile along each axis, and never a field
@@ -97,7 +105,9 @@ def test_at_most_two_small_transfers_an_iteration(backend, method, monkeypatch):
 def test_the_callback_sees_every_iteration_on_the_users_grid_and_can_stop(backend):
     steps = []
     with pytest.warns(ConvergenceWarning, match="asked to stop"):
-        state = solve(EXAMPLE, backend=backend, callback=lambda s: steps.append(s) or s.iteration == 12)
+        state = solve(
+            EXAMPLE, backend=backend, callback=lambda s: steps.append(s) or s.iteration == 12
+        )
     assert [step.iteration for step in steps] == list(range(1, 13)) == list(state.history.iteration)
     assert {(step.tau, tuple(step.psi.shape)) for step in steps} == {(None, (128, 128))}
     assert host(steps[-1].psi) == approx(host(state.psi))
@@ -123,7 +133,9 @@ def test_any_start_leads_to_the_ground_state(method, initial):
     assert np.iscomplexobj(state.psi) == ("i *" in str(initial))
 
 
-@pytest.mark.parametrize("grid", [cube(8, 48, 51), cube(8, 192, 192), Grid([(-7, 9), (-10, 10)], (70, 80))])
+@pytest.mark.parametrize(
+    "grid", [cube(8, 48, 51), cube(8, 192, 192), Grid([(-7, 9), (-10, 10)], (70, 80))]
+)
 def test_a_state_from_another_grid_is_a_good_start(backend, grid):
     start = solve(EXAMPLE.replace(grid=grid), backend=backend)
     state = solve(EXAMPLE, RLBFGS(), initial=start)
@@ -157,12 +169,16 @@ def test_a_shift_of_the_potential(shift, method):
 
 
 def test_a_box_far_from_the_origin():
-    problem = Problem(Grid([(1e5 - 8, 1e5 + 8), (-8, 8)], (128, 128)), "((x - 1e5)^2 + y^2) / 2", 300)
+    problem = Problem(
+        Grid([(1e5 - 8, 1e5 + 8), (-8, 8)], (128, 128)), "((x - 1e5)^2 + y^2) / 2", 300
+    )
     assert solve(problem).energy == approx(ENERGY, abs=1e-10)
 
 
 def test_a_huge_beta_approaches_thomas_fermi():
-    assert solve(Problem(cube(44, 256, 256), TRAP, 1e6)).energy == approx(2 / 3 * (1e6 / np.pi) ** 0.5, rel=2e-5)
+    assert solve(Problem(cube(44, 256, 256), TRAP, 1e6)).energy == approx(
+        2 / 3 * (1e6 / np.pi) ** 0.5, rel=2e-5
+    )
 
 
 @pytest.mark.parametrize("method", [None, RLBFGS()], ids=repr)
@@ -196,9 +212,11 @@ def test_importing_and_solving_load_no_heavy_library_and_change_no_global_state(
     run_python("""
 import sys, warnings, numpy, scipy.fft, threadpoolctl, becalm
 def snapshot():
-    return threadpoolctl.threadpool_info(), numpy.geterr(), warnings.filters[:], numpy.random.get_state()[2]
+    drawn = numpy.random.get_state()[2]
+    return threadpoolctl.threadpool_info(), numpy.geterr(), warnings.filters[:], drawn
 before = snapshot()
-becalm.solve(becalm.Problem(becalm.Grid([(-6, 6)] * 2, (32, 32)), lambda x, y: x * x + y * y, 5, 0.2))
+grid = becalm.Grid([(-6, 6)] * 2, (32, 32))
+becalm.solve(becalm.Problem(grid, lambda x, y: x * x + y * y, 5, 0.2))
 assert snapshot() == before
 assert not {"torch", "cupy", "matplotlib", "numba", "mpi4py"} & sys.modules.keys()
 """)

@@ -21,12 +21,21 @@ def processes():
 def dask_cluster():
     from distributed import Client, LocalCluster
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         yield client.get_executor()
 
 
-@pytest.mark.parametrize("engine", [lambda: ThreadPoolExecutor(2), processes, dask_cluster], ids=["threads", "processes", "dask"])
+@pytest.mark.parametrize(
+    "engine",
+    [lambda: ThreadPoolExecutor(2), processes, dask_cluster],
+    ids=["threads", "processes", "dask"],
+)
 def test_results_do_not_depend_on_the_executor(engine):
     array = SEARCHED.potential(*SEARCHED.grid.coordinates())
     values = {"potential": [SEARCHED.potential, 1.1 * array], "omega": [0, 0.6]}
@@ -61,7 +70,10 @@ def test_a_worker_that_dies_costs_no_other_result():
     assert [state is None for state in states] == [False, True, False, False]
 
 
-@pytest.mark.parametrize(("values", "options"), [({"omgea": [1]}, {}), ({"beta": [1, "two"]}, {}), ({"beta": [1]}, {"toll": 1})])
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [({"omgea": [1]}, {}), ({"beta": [1, "two"]}, {}), ({"beta": [1]}, {"toll": 1})],
+)
 def test_mistakes_are_refused_before_any_work(values, options):
     with pytest.raises((ValueError, TypeError), match=r"Did you mean|beta must"):
         sweep(SEARCHED, values, callback=pytest.fail, **options)
@@ -82,7 +94,9 @@ def test_the_command_does_only_what_is_missing(tmp_path):
     (folder / first[0]["file"]).write_bytes(b"damaged")
     done, second = rows(GOOD + "[sweep]\nbeta = {start = 0, stop = 10, count = 3}")
     assert "2 run now" in done.stdout
-    assert [(row["energy"], row["file"]) for row in second[:2]] == [(row["energy"], row["file"]) for row in first]
+    assert [(row["energy"], row["file"]) for row in second[:2]] == [
+        (row["energy"], row["file"]) for row in first
+    ]
     done, third = rows(GOOD + '[sweep]\npotential = ["+x^2", "-1 / x"]')
     assert done.exit_code == 1
     assert [row["potential"] for row in third] == ["'+x^2", "'-1 / x"]

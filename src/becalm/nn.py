@@ -90,7 +90,7 @@ class GroundStateLayer(torch.nn.Module):
         sizes = {len(batch) for batch in batches}
         if 0 in sizes or len(sizes - {1}) > 1:
             raise ValueError(
-                f"potential and beta must have batches of one size, of at least 1, got {sorted(sizes)}"
+                f"potential and beta must have batches of one size above 0, got {sorted(sizes)}"
             )
         size, densities, states = max(sizes, default=1), [], []
         for item in range(size):
@@ -104,15 +104,21 @@ class GroundStateLayer(torch.nn.Module):
 
     def _solve(self, potential: Any, beta: Any, item: int) -> tuple[torch.Tensor, torch.Tensor]:
         terms = [
-            dataclasses.replace(term, **{k: getattr(self, f"term{n}_{k}") for k in term._parameters()})
+            dataclasses.replace(
+                term, **{k: getattr(self, f"term{n}_{k}") for k in term._parameters()}
+            )
             for n, term in enumerate(self._terms)
         ]
-        problem = Problem(self.grid, potential, beta, self.omega, terms=terms, populations=self.populations)
+        problem = Problem(
+            self.grid, potential, beta, self.omega, terms=terms, populations=self.populations
+        )
         tensors = [value for value in (potential, beta) if isinstance(value, torch.Tensor)]
         if tensors:
             backend = choose_backend("torch", tensors)
         else:
-            backend = get_backend("torch", device=self._placement.device, dtype=self._placement.dtype)
+            backend = get_backend(
+                "torch", device=self._placement.device, dtype=self._placement.dtype
+            )
         options = dict(vars(self._settings))
         if self.warm_start and item < len(self._last):
             last = self._last[item]

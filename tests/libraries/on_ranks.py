@@ -37,10 +37,19 @@ def models(_):
         agree(problem, RLBFGS())
         agree(problem, AdaptiveSLP(0.1, 0.05), initial=smooth_state(problem), max_iterations=5)
     agree(LEVELS)
-    agree(LEVELS.replace(potential=np.hypot(*LEVELS.grid.coordinates()) ** 2), initial=solve(MODELS["2d"]))
+    agree(
+        LEVELS.replace(potential=np.hypot(*LEVELS.grid.coordinates()) ** 2),
+        initial=solve(MODELS["2d"]),
+    )
     agree(MODELS["2d"], SLP(0.1, kappa="bound"), max_iterations=5)
     agree(Problem(cube(5, 64, 65), TRAP, 2000))
-    agree(Problem(Grid([(-3, 3)] * 3, (37, 50, 35), ["neumann", "periodic", "dirichlet"]), "3 * y^2 + z", 9))
+    agree(
+        Problem(
+            Grid([(-3, 3)] * 3, (37, 50, 35), ["neumann", "periodic", "dirichlet"]),
+            "3 * y^2 + z",
+            9,
+        )
+    )
     agree(Problem(cube(14, 35, 34, 33), 0, -300, terms=[LeeHuangYang(2500)]))
     spread, serial = agree(Problem(cube(7, 67, 64), "(x^2 + 1.2 * y^2) / 2", 100, 0.65), starts=4)
     assert becalm.find_vortices(spread) == approx(becalm.find_vortices(serial), abs=1e-4)
@@ -55,7 +64,13 @@ def files(folder):
     problem = LEVELS.replace(potential=lambda x, y: (x * x + y * y) / 2)
     checkpoint = folder / "run.nc"
     if not checkpoint.exists():
-        quietly(problem, None, backend=SPREAD, checkpoint=checkpoint, callback=lambda s: COMM.rank == 1 and s.iteration == 9)
+        quietly(
+            problem,
+            None,
+            backend=SPREAD,
+            checkpoint=checkpoint,
+            callback=lambda s: COMM.rank == 1 and s.iteration == 9,
+        )
         assert becalm.load(checkpoint).iterations == 9
     becalm.save(solve(problem, backend=SPREAD, checkpoint=checkpoint), folder / "result.nc")
 
@@ -79,7 +94,10 @@ def refusals(_):
     def bad_on_one_rank(x, y):
         return x * y * (np.nan if COMM.rank == 1 else 1)
 
-    for problem, message in ((MODELS["1d"], "cannot be spread"), (LEVELS.replace(potential=bad_on_one_rank), "finite")):
+    for problem, message in (
+        (MODELS["1d"], "cannot be spread"),
+        (LEVELS.replace(potential=bad_on_one_rank), "finite"),
+    ):
         with pytest.raises(ValueError, match=message):
             solve(problem, backend=SPREAD)
     with pytest.raises(ValueError, match="'numpy' only"):

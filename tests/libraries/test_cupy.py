@@ -26,19 +26,36 @@ def test_the_providers_calls_fit_cupyx_and_give_the_right_answers():
 
         return call
 
-    names = {"fft", "ifft", "fftn", "ifftn", "rfft", "rfftn", "irfftn", "dct", "idct", "dst", "idst"}
+    names = {
+        "fft",
+        "ifft",
+        "fftn",
+        "ifftn",
+        "rfft",
+        "rfftn",
+        "irfftn",
+        "dct",
+        "idct",
+        "dst",
+        "idst",
+    }
     backend = becalm.get_backend()
     backend.fft = CuPyFFT(backend.xp, 1)
     backend.fft.functions = SimpleNamespace(**{name: checked(name) for name in names})
     for model in ("1d", "2d", "rotating", "walls", "dipolar"):
         expected = becalm.solve(MODELS[model], starts=1).energy
-        assert becalm.solve(MODELS[model], starts=1, backend=backend).energy == pytest.approx(expected)
+        assert becalm.solve(MODELS[model], starts=1, backend=backend).energy == pytest.approx(
+            expected
+        )
     assert called == names
 
 
 def test_every_name_that_the_source_uses_exists():
     source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "src").rglob("*.py"))
-    portable, own = set(re.findall(r"\bxp\.(\w+)", source)), set(re.findall(r"\bcupy\.([\w.]+)", source))
+    portable, own = (
+        set(re.findall(r"\bxp\.(\w+)", source)),
+        set(re.findall(r"\bcupy\.([\w.]+)", source)),
+    )
     assert len(portable) > 15
     assert len(own) > 3
     assert [name for name in portable if not hasattr(array_api_compat.cupy, name)] == []

@@ -14,7 +14,9 @@ def mpiexec(ranks, *arguments, cwd=None):
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks, sys.executable]
     paths = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
     line = list(map(str, [*launcher, *arguments]))
-    return subprocess.run(line, capture_output=True, text=True, timeout=600, env=os.environ | paths, cwd=cwd)
+    return subprocess.run(
+        line, capture_output=True, text=True, timeout=600, env=os.environ | paths, cwd=cwd
+    )
 
 
 def check(ranks, name, folder):
@@ -48,13 +50,19 @@ def test_an_error_on_one_rank_ends_them_all(tmp_path):
 def test_the_command_line_speaks_once(tmp_path):
     options = "--mpi", "--json", "-o", tmp_path / "out.nc", "--plot", tmp_path / "out.png"
     done = mpiexec(2, "-m", "becalm", "solve", ROOT / "examples" / "dipoles.toml", *options)
-    assert json.loads(done.stdout)["energy"] == becalm.load(tmp_path / "out.nc").energy == pytest.approx(2.775348)
+    assert (
+        json.loads(done.stdout)["energy"]
+        == becalm.load(tmp_path / "out.nc").energy
+        == pytest.approx(2.775348)
+    )
     done = mpiexec(2, "-m", "becalm", "solve", tmp_path / "missing.toml", "--mpi")
     assert (done.returncode, done.stderr.count("does not exist")) == (2, 1)
 
 
 def test_a_sweep_from_the_command_line(tmp_path):
-    (tmp_path / "scan.toml").write_text('[grid]\nbox = [-8, 8]\nshape = 64\n[sweep]\npotential = ["x^2", "2 * x^2"]')
+    (tmp_path / "scan.toml").write_text(
+        '[grid]\nbox = [-8, 8]\nshape = 64\n[sweep]\npotential = ["x^2", "2 * x^2"]'
+    )
     done = mpiexec(2, "-m", "becalm", "sweep", tmp_path / "scan.toml", "--mpi", "--json")
     assert (done.returncode, json.loads(done.stdout)["solved_now"]) == (0, 2)
 

@@ -7,7 +7,17 @@ from pytest import approx
 from torch.autograd import gradcheck, gradgradcheck
 
 import becalm
-from becalm import SLP, ConvergenceWarning, Dipolar, Grid, LeeHuangYang, PowerLaw, Problem, Rabi, solve
+from becalm import (
+    SLP,
+    ConvergenceWarning,
+    Dipolar,
+    Grid,
+    LeeHuangYang,
+    PowerLaw,
+    Problem,
+    Rabi,
+    solve,
+)
 
 
 @pytest.fixture
@@ -16,7 +26,9 @@ def leaf(backend):
 
 
 def passes(function, *inputs):
-    return gradcheck(function, inputs, eps=1e-5, atol=2e-6, rtol=1e-4, fast_mode=True, nondet_tol=1e-12)
+    return gradcheck(
+        function, inputs, eps=1e-5, atol=2e-6, rtol=1e-4, fast_mode=True, nondet_tol=1e-12
+    )
 
 
 def everything(state):
@@ -24,10 +36,15 @@ def everything(state):
     return state.psi, state.density, state.rms, state.populations, *scalars
 
 
-@pytest.mark.parametrize("grid", [cube(6, 40), cube(5.5, 28, 27), Grid([(-5, 5)] * 2, (24, 25), ["dirichlet", "neumann"])])
+@pytest.mark.parametrize(
+    "grid",
+    [cube(6, 40), cube(5.5, 28, 27), Grid([(-5, 5)] * 2, (24, 25), ["dirichlet", "neumann"])],
+)
 def test_gradcheck_at_rest(leaf, grid):
     trap = sum(0.5 * x * x + 0.1 * x for x in grid.coordinates())
-    assert passes(lambda v, beta: everything(solve(Problem(grid, v, beta), tol=1e-12)), leaf(trap), leaf(5.0))
+    assert passes(
+        lambda v, beta: everything(solve(Problem(grid, v, beta), tol=1e-12)), leaf(trap), leaf(5.0)
+    )
 
 
 def test_gradcheck_with_a_vortex_in_an_anisotropic_trap(leaf):
@@ -51,13 +68,17 @@ def test_gradcheck_with_a_vortex_in_an_anisotropic_trap(leaf):
         lambda a, b: MODELS["rabi"].replace(terms=[Rabi(a, b)]),
         lambda a, b: MODELS["rotating-rabi"].replace(terms=[Rabi(a, b)]),
         lambda a, b: MODELS["mixture"].replace(beta=[[20, a], [a, 5 * b]]),
-        lambda a, b: MODELS["mixture"].replace(beta=a * torch.tensor(MISCIBLE).to(a), potential=[TRAP, lambda x: b * x * x / 4]),
+        lambda a, b: MODELS["mixture"].replace(
+            beta=a * torch.tensor(MISCIBLE).to(a), potential=[TRAP, lambda x: b * x * x / 4]
+        ),
         lambda a, b: MODELS["own-terms"].replace(terms=[Saturating(a), Screened(b)]),
         lambda a, b: Problem(cube(8, 64), lambda x: a * torch.square(x) / 4, -b / 3),
     ],
 )
 def test_terms_mixtures_and_closures_need_no_autograd_code(leaf, build):
-    assert passes(lambda a, b: everything(solve(build(a, b), tol=1e-12, starts=1)), leaf(2.0), leaf(3.0))
+    assert passes(
+        lambda a, b: everything(solve(build(a, b), tol=1e-12, starts=1)), leaf(2.0), leaf(3.0)
+    )
 
 
 def test_hellmann_feynman_with_no_linear_solve(leaf, monkeypatch):
@@ -81,7 +102,9 @@ def test_the_moment_of_inertia_at_rest(leaf):
 
 def test_a_large_grid_takes_coarse_grids_and_single_precision(leaf):
     grid = cube(8, 256, 240)
-    weights = torch.randn(grid.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    weights = torch.randn(
+        grid.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
 
     def function(beta):
         state = solve(Problem(grid, OVAL, beta), tol=1e-11)
@@ -103,7 +126,9 @@ def test_a_vortex_pair_is_free_to_turn(leaf):
     problem = Problem(cube(7, 80, 80), TRAP, 100, 0.6)
     start, omega = solve(problem, starts=4), leaf(0.6)
     solve(problem.replace(omega=omega), initial=start).angular_momentum.backward()
-    up, down = (solve(problem.replace(omega=0.6 + d), initial=start).angular_momentum for d in (1e-3, -1e-3))
+    up, down = (
+        solve(problem.replace(omega=0.6 + d), initial=start).angular_momentum for d in (1e-3, -1e-3)
+    )
     assert omega.grad.item() == approx((up - down) / 2e-3, rel=1e-3)
 
 
@@ -123,7 +148,9 @@ def test_gradients_that_cannot_be_trusted(leaf):
 def test_the_graph_does_not_grow_with_the_iterations(leaf):
     def saved(tol):
         sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda t: sizes.append(t.numel()) or t, lambda t: t
+        ):
             solve(MODELS["2d"].replace(beta=leaf(20.0)), tol=tol)
         return sum(sizes)
 
@@ -136,7 +163,9 @@ def test_the_operators_are_differentiable_twice(leaf, model):
 
     def losses(psi, beta, omega, tau):
         live = problem.replace(beta=beta, omega=omega if problem.omega else 0)
-        results = [f(live, psi) for f in (becalm.energy, becalm.chemical_potential, becalm.hamiltonian)]
+        results = [
+            f(live, psi) for f in (becalm.energy, becalm.chemical_potential, becalm.hamiltonian)
+        ]
         return *results, becalm.relaxed_energy(live, psi, tau), becalm.diffuse(live, psi, tau)
 
     inputs = leaf(smooth_state(problem) + 0.01), leaf(problem.beta), leaf(problem.omega), leaf(0.1)

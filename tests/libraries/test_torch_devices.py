@@ -16,7 +16,9 @@ def test_every_operator_runs_on_fake_cuda_tensors(model, dtype):
     shape = smooth_state(problem).shape
     with FakeTensorMode(allow_non_fake_inputs=True):
         psi = torch.empty(shape, dtype=dtype, device="cuda")
-        results = [f(problem, psi) for f in (becalm.energy, becalm.chemical_potential, becalm.hamiltonian)]
+        results = [
+            f(problem, psi) for f in (becalm.energy, becalm.chemical_potential, becalm.hamiltonian)
+        ]
         results += [f(problem, psi, 0.1) for f in (becalm.relaxed_energy, becalm.diffuse)]
     assert {result.device.type for result in results} == {"cuda"}
     assert {result.dtype.to_real() for result in results} == {dtype}
@@ -34,9 +36,17 @@ def test_two_libraries_or_devices_at_once():
 def test_host_arrays_are_welcome_and_nothing_global_changes():
     before = torch.get_num_threads(), torch.get_default_dtype(), torch.get_rng_state().tolist()
     problem = Problem(cube(8, 64), np.linspace(-8, 8, 64, endpoint=False) ** 2)
-    state = solve(problem, initial=torch.ones(64), backend=becalm.get_backend("torch", threads=1, dtype="float32"))
+    state = solve(
+        problem,
+        initial=torch.ones(64),
+        backend=becalm.get_backend("torch", threads=1, dtype="float32"),
+    )
     assert state.psi.dtype == solve(problem, initial=torch.ones(64)).psi.dtype == torch.float32
-    assert (torch.get_num_threads(), torch.get_default_dtype(), torch.get_rng_state().tolist()) == before
+    assert (
+        torch.get_num_threads(),
+        torch.get_default_dtype(),
+        torch.get_rng_state().tolist(),
+    ) == before
 
 
 def test_blocked_sweeps_on_a_large_grid():

@@ -43,7 +43,9 @@ def test_gradients_in_both_precisions(traps):
 
 def test_parameters_state_dict_and_pickling():
     def build(strength):
-        return GroundStateLayer(GRID, terms=[becalm.LeeHuangYang(torch.nn.Parameter(torch.tensor(strength)))])
+        return GroundStateLayer(
+            GRID, terms=[becalm.LeeHuangYang(torch.nn.Parameter(torch.tensor(strength)))]
+        )
 
     layer, other = build(3.0), build(0.5)
     other.load_state_dict(layer.state_dict())
@@ -52,7 +54,10 @@ def test_parameters_state_dict_and_pickling():
     assert torch.equal(pickle.loads(pickle.dumps(layer))(TRAP, 1), expected)
     expected[32].backward()
     assert next(layer.parameters()).grad < 0
-    assert (expected.dtype, layer.to(torch.float32)(TRAP, 1).dtype) == (torch.float64, torch.float32)
+    assert (expected.dtype, layer.to(torch.float32)(TRAP, 1).dtype) == (
+        torch.float64,
+        torch.float32,
+    )
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
@@ -80,6 +85,9 @@ def test_the_manuals_page(tmp_path):
 
 @pytest.mark.parametrize(("script", "limit"), [("shape_trap", 0.02), ("fit_image", 0.01)])
 def test_the_examples_reach_their_aims(script, limit, tmp_path):
-    printed = run_python(f"import runpy; runpy.run_path({str(ROOT / 'examples' / script)!r} + '.py', run_name='__main__')", cwd=tmp_path)
+    printed = run_python(
+        (ROOT / "examples" / f"{script}.py").read_text(encoding="utf-8"),
+        cwd=tmp_path,
+    )
     assert float(printed.split()[-1]) < limit
     assert (tmp_path / f"{script}.png").exists()

@@ -17,7 +17,9 @@ _STEP = 0.25
 def truncated_coulomb(waves: Sequence[Array], reach: Sequence[float]) -> Array:
     """On the product of three host vectors of wavenumbers, cut off beyond ±reach on each axis."""
     # A table of times that ignores the wavenumbers is the same on every rank.
-    times = np.exp(np.arange(np.log(1e-22 * min(reach) ** 2), np.log(1e28 * max(reach) ** 2), _STEP))
+    times = np.exp(
+        np.arange(np.log(1e-22 * min(reach) ** 2), np.log(1e28 * max(reach) ** 2), _STEP)
+    )
     first, second, third = (_heat(k, times, size) for k, size in zip(waves, reach, strict=True))
     kernel = np.empty([len(k) for k in waves])
     for plane, weights in zip(kernel, first * (_STEP * times), strict=True):

@@ -70,7 +70,8 @@ class TorchBackend(Backend):
     def tracks(self, value: object) -> bool:
         if not isinstance(value, torch.Tensor):
             return False
-        if torch.autograd.forward_ad.unpack_dual(value).tangent is not None:
+        forward_mode: Any = torch.autograd.forward_ad
+        if forward_mode.unpack_dual(value).tangent is not None:
             raise NotImplementedError(
                 "solve has no forward-mode derivative: use backward() or torch.autograd.grad"
             )

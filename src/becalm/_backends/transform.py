@@ -32,7 +32,7 @@ class Transform:
         self._halved = periodic[-1] if real and periodic else None
         self._transposed = backend.team.size > 1 and 0 in axes
         if padded:  # an axis at a time, so that lines of zeros are never transformed
-            self._stages = [(axis,) for axis in reversed(axes)]
+            self._stages: list[Axes] = [(axis,) for axis in reversed(axes)]
         else:
             last = [(0,)] if self._transposed else []
             walls = [(axis,) for axis in axes if axis not in periodic and (axis,) not in last]

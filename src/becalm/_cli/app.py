@@ -76,14 +76,14 @@ def sweep(
     as_json: AsJson = False,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="The folder for results. By default, FILE's name with -sweep."),
+        typer.Option(
+            "--output", "-o", help="The folder for results. By default, FILE's name with -sweep."
+        ),
     ] = None,
     picture: Picture = None,
     workers: Annotated[int | None, typer.Option(min=1, help="Processes on this machine.")] = None,
     dask: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
-    mpi: Annotated[
-        bool, typer.Option("--mpi", help="Use the other MPI ranks as workers.")
-    ] = False,
+    mpi: Annotated[bool, typer.Option("--mpi", help="Use the other MPI ranks as workers.")] = False,
     backend: BackendName = None,
     device: Device = None,
     threads: Threads = None,
@@ -120,7 +120,7 @@ def info() -> None:
     print("\nFFT providers")
     for name, installed in fft_providers().items():
         print(f"  {name:18}{'installed' if installed else 'not installed'}")
-    print(f"\nFused kernels       {'Numba' if numba_installed() else 'not installed (the fast extra)'}")
+    print(f"\nFused kernels       {'Numba' if numba_installed() else 'needs the fast extra'}")
 
 
 def main() -> None:

@@ -63,7 +63,9 @@ class Console:
 
     def report(self, facts: dict[str, Any], text: str) -> None:
         if self.team.rank == 0:
-            print(json.dumps(_finite(facts | {"warnings": self.warnings})) if self.as_json else text)
+            print(
+                json.dumps(_finite(facts | {"warnings": self.warnings})) if self.as_json else text
+            )
 
 
 def _finite(value: Any) -> Any:

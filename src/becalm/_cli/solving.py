@@ -49,7 +49,13 @@ def run_solve(
     picture = picture and picture_path(picture, team, [file, output, checkpoint])
     with _interruptible() as interrupted:
         state = solve_quietly(
-            problem, settings, options["initial"], backend, lambda _: interrupted.is_set(), progress, checkpoint
+            problem,
+            settings,
+            options["initial"],
+            backend,
+            lambda _: interrupted.is_set(),
+            progress,
+            checkpoint,
         )
     for warning in state.warnings:
         console.warn(warning)
@@ -89,7 +95,9 @@ def backend_for(file: ProblemFile, choices: dict[str, Any], comm: Any = None) ->
 
 def output_path(path: Path, name: str, team: Team, others: Sequence[Path | None]) -> Path:
     if any(other and other.resolve() == path.resolve() for other in others):
-        raise ValueError(f"{name} {str(path)!r} would overwrite another file of this run: rename it")
+        raise ValueError(
+            f"{name} {str(path)!r} would overwrite another file of this run: rename it"
+        )
     return writable_path(path, name, team)
 
 

@@ -46,9 +46,13 @@ def text_of(state: GroundState, facts: dict[str, Any]) -> str:
     if len(facts["populations"]) > 1:
         rows["populations"] = listed("populations", 6)
     if state.problem.omega:
-        rows["vortices"] = f"{facts['vortices']}  (angular momentum {listed('angular_momentum', 6)})"
+        rows["vortices"] = (
+            f"{facts['vortices']}  (angular momentum {listed('angular_momentum', 6)})"
+        )
     if len(state.minima) > 1:
-        rows["minima met"] = f"{len(state.minima)}  (the next is {state.minima[1] - state.minima[0]:.1e} higher)"
+        rows["minima met"] = (
+            f"{len(state.minima)}  (the next is {state.minima[1] - state.minima[0]:.1e} higher)"
+        )
     if "length_um" in facts:
         rows["units"] = f"length {listed('length_um', 7)} µm, beta {listed('beta', 7)}"
     grid = state.problem.grid

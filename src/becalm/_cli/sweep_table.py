@@ -22,7 +22,9 @@ class Row:
         self.remark = " ".join(f"{type(warning).__name__}: {warning}" for warning in warnings)
 
     def cells(self) -> dict[str, Any]:
-        cells = {k: json.dumps(v) if isinstance(v, list | dict) else v for k, v in self.point.items()}
+        cells = {
+            k: json.dumps(v) if isinstance(v, list | dict) else v for k, v in self.point.items()
+        }
         for name, value in self.facts.items():
             if isinstance(value, dict):
                 cells |= {f"energy_{part}": energy for part, energy in value.items()}
@@ -30,7 +32,9 @@ class Row:
                 cells[name] = len(value)
             elif isinstance(value, list):
                 labels = "xyz" if name.startswith(("rms", "shape")) else range(len(value))
-                cells |= {f"{name}_{label}": entry for label, entry in zip(labels, value, strict=False)}
+                cells |= {
+                    f"{name}_{label}": entry for label, entry in zip(labels, value, strict=False)
+                }
             else:
                 cells.setdefault(name, value)
         return cells
@@ -43,18 +47,24 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
         writer = csv.writer(stream)
         writer.writerow([*names, "file", "remark"])
         for row, known in zip(rows, cells, strict=True):
-            values = [*(known.get(name, "") for name in names), row.file * bool(row.facts), row.remark]
+            values = [
+                *(known.get(name, "") for name in names),
+                row.file * bool(row.facts),
+                row.remark,
+            ]
             writer.writerow(map(_inert, values))
 
 
 def _inert(value: Any) -> Any:
     """A spreadsheet would run text that begins like a formula."""
-    risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r"))
+    risky = isinstance(value, str) and (
+        value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
+    )
     return f"'{value}" if risky else value
 
 
 def draw_table(path: Path, rows: Sequence[Row]) -> None:
-    """Observables against the parameter with most values, with a line for each setting of the rest."""
+    """Observables against the longest parameter, with a line for each setting of the others."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
@@ -63,9 +73,15 @@ def draw_table(path: Path, rows: Sequence[Row]) -> None:
     solved = [cells for cells in table if "energy" in cells]
     lines: dict[str, list[dict[str, Any]]] = {}
     for cells in solved:
-        lines.setdefault(", ".join(f"{k} = {cells[k]}" for k in swept if k != across), []).append(cells)
+        lines.setdefault(", ".join(f"{k} = {cells[k]}" for k in swept if k != across), []).append(
+            cells
+        )
     turning = any(cells["vortices"] for cells in solved)
-    choices = [("energy_hz", "energy"), ("mu_hz", "mu", "mu_0"), ("vortices",) if turning else ("rms_um_x", "rms_x")]
+    choices = [
+        ("energy_hz", "energy"),
+        ("mu_hz", "mu", "mu_0"),
+        ("vortices",) if turning else ("rms_um_x", "rms_x"),
+    ]
     figure = Figure(figsize=(12, 3.6), layout="constrained")
     for axes, names in zip(figure.subplots(1, 3), choices, strict=True):
         name = next((name for name in names if all(name in cells for cells in solved)), "energy")

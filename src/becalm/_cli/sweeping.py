@@ -59,7 +59,12 @@ class Engine(NamedTuple):
 
 
 def run_sweep(
-    console: Console, file: Path, folder: Path | None, picture: Path | None, engine: Engine, choices: dict[str, Any]
+    console: Console,
+    file: Path,
+    folder: Path | None,
+    picture: Path | None,
+    engine: Engine,
+    choices: dict[str, Any],
 ) -> None:
     with engine.executor() as executor:
         problem_file = ProblemFile(file)
@@ -80,15 +85,30 @@ def run_sweep(
             console.note("no picture will be drawn: pip install matplotlib")
         missing = [index for index in jobs if not _restored(rows[index], folder)]
         try:
-            _solve_missing(console, [(rows[n], jobs[n]) for n in missing], folder, executor, backend, (table, rows))
+            _solve_missing(
+                console,
+                [(rows[n], jobs[n]) for n in missing],
+                folder,
+                executor,
+                backend,
+                (table, rows),
+            )
         finally:
             write_table(table, rows)
     if picture:
         draw_table(picture, rows)
     failed = sum(not row.facts.get("converged") for row in rows)
-    counts = {"points": len(rows), "solved_now": len(missing), "failed": failed, "table": str(table)}
-    text = f"{len(rows)} points: {len(missing)} run now, {failed} failed or not converged\nwrote {table}"
-    console.report(counts | {"converged": not failed}, text + (f" and {picture}" if picture else ""))
+    counts = {
+        "points": len(rows),
+        "solved_now": len(missing),
+        "failed": failed,
+        "table": str(table),
+    }
+    text = f"{len(rows)} points: {len(missing)} run now, {failed} failed or not converged"
+    text += f"\nwrote {table}"
+    console.report(
+        counts | {"converged": not failed}, text + (f" and {picture}" if picture else "")
+    )
     if failed:
         raise typer.Exit(UNSOLVED)
 
@@ -106,7 +126,9 @@ def _solve_missing(
         row = missing[index][0]
         if isinstance(result, GroundState):
             save(result, folder / row.file)
-            console.note(f"[{done}/{len(tasks)}] {describe_point(row.point)}: energy {float(result.minima[0]):.10g}")
+            console.note(
+                f"[{done}/{len(tasks)}] {describe_point(row.point)}: E = {result.minima[0]:.10g}"
+            )
         _record(console, row, result)
         if len(table[1]) <= 1000:  # beyond that, rewriting it each time would be the slow part
             write_table(*table)
@@ -133,12 +155,18 @@ def _restored(row: Row, folder: Path) -> bool:
 
 
 def _fingerprint(job: Job, backend: Backend) -> str:
-    """Changes with anything that changes the answer, so an edited file never finds stale results."""
+    """Changes with anything that changes the answer, so no stale result is ever reused."""
     settings = describe_settings(checked_settings(**job.options))
-    digest = hashlib.sha256(json.dumps([describe_problem(job.problem), settings, backend.precision]).encode())
+    digest = hashlib.sha256(
+        json.dumps([describe_problem(job.problem), settings, backend.precision]).encode()
+    )
     initial = job.options["initial"]
     initial = initial.psi if isinstance(initial, GroundState) else initial
-    for field in leaves((job.problem.potential, tuple(initial) if isinstance(initial, list) else initial)):
+    for field in leaves(
+        (job.problem.potential, tuple(initial) if isinstance(initial, list) else initial)
+    ):
         host_array = backend.to_host(backend.asarray(field)) if is_array(field) else None
-        digest.update(repr(field).encode() if host_array is None else np.ascontiguousarray(host_array).data)
+        digest.update(
+            repr(field).encode() if host_array is None else np.ascontiguousarray(host_array).data
+        )
     return digest.hexdigest()[:16]

@@ -69,7 +69,9 @@ def _from_mat(path: Path, role: str, grid: Grid, hdf5: bool) -> Array:
     try:
         variables = _hdf5_variables(path) if hdf5 else _mat_variables(path)
     except Exception as error:  # its parser raises many kinds
-        raise ValueError(f"{role}_file {str(path)!r} is a truncated or damaged .mat file ({error})") from None
+        raise ValueError(
+            f"{role}_file {str(path)!r} is a truncated or damaged .mat file ({error})"
+        ) from None
     points = math.prod(grid.shape)
     fitting = {k: v for k, v in variables.items() if v.size >= points and v.size % points == 0}
     chosen = [v for k, v in variables.items() if k.lower() in _NAMES[role]]

@@ -23,7 +23,7 @@ class StoredTerm(LocalTerm):
     kind: str
     parameters: dict[str, Any]
 
-    def _missing(self, *_: Array) -> NoReturn:
+    def _missing(self, density: Array) -> NoReturn:
         raise ValueError(
             f"the term {self.kind} came from a file, which holds its parameters but no code. Put "
             "it back with problem.replace(terms=[...])."
@@ -88,7 +88,9 @@ def restore_problem(description: dict[str, Any], values: Any) -> Problem:
     arguments = {name: description[name] for name in ("beta", "omega", "populations")}
     arguments |= {"potential": values if spelt is None else spelt, "terms": terms}
     grid = restore_grid(description)
-    return LabProblem(grid, **arguments, units=Units(**units)) if units else Problem(grid, **arguments)
+    return (
+        LabProblem(grid, **arguments, units=Units(**units)) if units else Problem(grid, **arguments)
+    )
 
 
 def describe_settings(settings: Settings) -> dict[str, Any]:
@@ -100,4 +102,5 @@ def describe_settings(settings: Settings) -> dict[str, Any]:
 def restore_settings(description: dict[str, Any]) -> Settings:
     arguments = dict(description["method"])
     kind = METHODS[arguments.pop("name")]
-    return Settings(**description | {"method": kind and kind(**arguments)})
+    restored: dict[str, Any] = description | {"method": kind and kind(**arguments)}
+    return Settings(**restored)

@@ -1,4 +1,4 @@
-"""Fields in netCDF-4 files. Under MPI rank 0 writes them row by row, and each rank reads its slab."""
+"""Fields in netCDF-4 files. Under MPI rank 0 writes row by row, and each rank reads its slab."""
 
 import math
 from collections.abc import Iterator
@@ -80,10 +80,14 @@ def put_field(group: Any, name: str, space: Space, field: Array, with_components
     for suffix, part in _parts(name, values).items():
         variable = None
         if group is not None:
-            variable = group.create_variable(suffix, dimensions, part.dtype, chunks=chunks, fletcher32=True)
+            variable = group.create_variable(
+                suffix, dimensions, part.dtype, chunks=chunks, fletcher32=True
+            )
         for span, piece in space.backend.team.stream(part, grid.shape[0]):
             assert variable is not None  # pieces arrive only on rank 0
-            variable[(slice(None),) * with_components + (span,)] = piece if with_components else piece[0]
+            variable[(slice(None),) * with_components + (span,)] = (
+                piece if with_components else piece[0]
+            )
 
 
 def _parts(name: str, values: Array) -> dict[str, Array]:
@@ -100,7 +104,11 @@ def get_field(group: Any, name: str, space: Space) -> Array:
     def slab(variable: Any) -> Array:
         if variable.shape[-space.grid.ndim :] != space.grid.shape:
             raise ValueError(f"{name} does not have the grid's shape")
-        return variable[:, space.rows] if variable.ndim > space.grid.ndim else variable[space.rows][None]
+        return (
+            variable[:, space.rows]
+            if variable.ndim > space.grid.ndim
+            else variable[space.rows][None]
+        )
 
     values = slab(group[name if name in group else f"{name}_real"])
     if f"{name}_imag" in group:

@@ -22,7 +22,9 @@ def writable_path(path: Any, name: str, team: Team | None = None) -> Path:
     team, target = team or Team(), as_path(path, name)
     with team.together():
         if team.rank == 0 and (obstacle := _obstacle(target)):
-            raise ValueError(f"{name} {str(target)!r} cannot be written: {obstacle}. Choose another path.")
+            raise ValueError(
+                f"{name} {str(target)!r} cannot be written: {obstacle}. Choose another path."
+            )
     return target
 
 

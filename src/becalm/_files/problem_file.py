@@ -83,12 +83,21 @@ class ProblemFile:
         if given := tables["grid"]:
             checked_table(given, "[grid]", given, required=("box", "shape"))
             grid = Grid(**given | {"boundary": _lowered(given.get("boundary", "periodic"))})
-        extras = {"terms": _terms(physics.get("terms", [])), "populations": physics.get("populations")}
+        extras = {
+            "terms": _terms(physics.get("terms", [])),
+            "populations": physics.get("populations"),
+        }
         if laboratory or grid is None:
             if clash := sorted(physics.keys() - {"terms"}):
-                raise ValueError(f"[experiment] sets the physics, so leave {clash[0]} out of [problem]")
+                raise ValueError(
+                    f"[experiment] sets the physics, so leave {clash[0]} out of [problem]"
+                )
             dimensions = laboratory.pop("dimensions", grid.ndim if grid else 3)
-            return _built(Experiment, "[experiment]", laboratory).problem(dimensions, grid).replace(**extras)  # type: ignore[no-any-return]
+            return (
+                _built(Experiment, "[experiment]", laboratory)
+                .problem(dimensions, grid)
+                .replace(**extras)
+            )  # type: ignore[no-any-return]
         problem = Problem(grid, 0, physics.get("beta", 0), physics.get("omega", 0), **extras)
         potential = self._field(physics, "potential", problem, backend)
         return problem if potential is None else problem.replace(potential=potential)
@@ -144,7 +153,9 @@ def _method(solver: dict[str, Any]) -> Method:
     arguments = {key: _lowered(solver[key]) for key in _METHOD_KEYS if key in solver}
     accepted = {field.name for field in dataclasses.fields(kind)} if kind else set()
     if extra := [key for key in arguments if key not in accepted]:
-        raise ValueError(f"method {name!r} takes no {extra[0]}: remove that key, or change the method")
+        raise ValueError(
+            f"method {name!r} takes no {extra[0]}: remove that key, or change the method"
+        )
     method: Method = kind and _built(kind, f"[solver] with method {name!r}", arguments)
     return method
 

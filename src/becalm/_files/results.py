@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from becalm._errors import WARNINGS
 from becalm._backends import Array, Backend
 from becalm._backends.registry import choose_backend
 from becalm._backends.team import Slab
+from becalm._errors import WARNINGS
 from becalm._files import netcdf
 from becalm._files.description import (
     describe_problem,
@@ -114,7 +114,9 @@ def _put_resume(file: Any, resume: Resume, finest: Grid) -> None:
 
 def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
     if netcdf.text_of(file.attrs.get("format")) != _FORMAT:
-        raise netcdf.UnreadableError("is not a becalm result file: it lacks becalm's format attribute")
+        raise netcdf.UnreadableError(
+            "is not a becalm result file: it lacks becalm's format attribute"
+        )
     if (version := int(np.ravel(file.attrs["format_version"])[0])) > _FORMAT_VERSION:
         raise netcdf.UnreadableError(
             f"has format version {version}, from a newer becalm; this one reads up to version "
@@ -162,9 +164,12 @@ def read_checkpoint(path: Path, backend: Backend) -> tuple[GroundState, Resume]:
         def read(name: str) -> Array:
             return space.flat(backend.asarray(netcdf.get_field(group, name, space)))
 
-        place, signature = (json.loads(netcdf.text_of(group.attrs[k])) for k in ("bookmark", "signature"))
+        place, signature = (
+            json.loads(netcdf.text_of(group.attrs[k])) for k in ("bookmark", "signature")
+        )
         place["candidates"] = [
-            Candidate(Minimum(*met), read(f"candidate{index}")) for index, met in enumerate(place["candidates"])
+            Candidate(Minimum(*met), read(f"candidate{index}"))
+            for index, met in enumerate(place["candidates"])
         ]
         place["minima"] = [Minimum(*met) for met in place["minima"]]
         psi = read("psi") if "psi_real" in group else flat_psi(state)

@@ -55,7 +55,11 @@ def _parse(lines: list[Line], shape: tuple[int, ...]) -> Array:
     commas = {line.count(",") for _, line in lines}
     if max(commas) > 1 or len(lines) != math.prod(shape):
         return _numbers(lines, ",")
-    if commas == {1} and len(set(steps := np.diff(_numbers(lines, ",")[:, 0]))) == 1 and steps[0] > 0:
+    if (
+        commas == {1}
+        and len(set(steps := np.diff(_numbers(lines, ",")[:, 0]))) == 1
+        and steps[0] > 0
+    ):
         raise ValueError(
             f"{lines[0][1]!r} is either x and a value, or one number with a decimal comma. Save "
             "the table with decimal points."
@@ -76,7 +80,9 @@ def _numbers(lines: list[Line], separator: str | None) -> Array:
     try:
         return np.array(rows, dtype=float)
     except ValueError:
-        table = np.array([[_cell(cell, n) for cell in row] for (n, _), row in zip(lines, rows, strict=True)])
+        table = np.array(
+            [[_cell(cell, n) for cell in row] for (n, _), row in zip(lines, rows, strict=True)]
+        )
     return table if table.imag.any() else table.real
 
 

@@ -13,7 +13,11 @@ from becalm._model.checks import shown
 SIZE_LIMIT = 2**20
 _TYPOGRAPHY = str.maketrans(
     {
-        **dict.fromkeys("\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}\N{DOUBLE LOW-9 QUOTATION MARK}", '"'),
+        **dict.fromkeys(
+            "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"
+            "\N{DOUBLE LOW-9 QUOTATION MARK}",
+            '"',
+        ),
         **dict.fromkeys("\N{LEFT SINGLE QUOTATION MARK}\N{RIGHT SINGLE QUOTATION MARK}", "'"),
         **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-"),
         **dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", " "),
@@ -48,7 +52,9 @@ def folded(name: str) -> str:
     return re.sub(r"[-\s]", "_", name.strip().lower())
 
 
-def checked_table(table: Any, where: str, known: Iterable[str], required: Iterable[str] = ()) -> dict[str, Any]:
+def checked_table(
+    table: Any, where: str, known: Iterable[str], required: Iterable[str] = ()
+) -> dict[str, Any]:
     """The table with its keys in their proper spelling."""
     if not isinstance(table, dict):
         raise ValueError(f"{where} must be a table of keys, got {shown(table)}")

@@ -74,4 +74,6 @@ def _warn(doubt: str | None, converged: bool) -> None:
     if not converged:
         doubt = "the state has not converged. Raise max_iterations or tol"
     if doubt:
-        warnings.warn(ConvergenceWarning(f"this gradient cannot be trusted: {doubt}."), stacklevel=2)
+        warnings.warn(
+            ConvergenceWarning(f"this gradient cannot be trusted: {doubt}."), stacklevel=2
+        )

@@ -57,7 +57,9 @@ def bind(
             _require_finite("potential", space, potential)
             plain = with_parameters(problem, lambda array: backend.to_host(array).tolist())
             hamiltonian = Hamiltonian(plain, backend, backend.detach(potential))
-            return Bound(hamiltonian, potential, None if initial is None else _start(initial, hamiltonian))
+            return Bound(
+                hamiltonian, potential, None if initial is None else _start(initial, hamiltonian)
+            )
 
     backend = choose_backend(requested, values)
     undecided = requested is None and not any(map(is_device_array, values))
@@ -86,8 +88,10 @@ def _require_room(problem: Problem, space: Space, method: Method) -> None:
             f"a grid of shape {shape} cannot be spread over {ranks} ranks: it needs 2 or 3 axes, "
             "with a point along x and two along y for each rank. Use fewer ranks."
         )
-    fields = _FIELDS + 2 * (isinstance(method, RLBFGS) and method.memory or 0)
-    fields *= space.components * (1 if isinstance(problem.omega, float) and not problem.omega else 2)
+    fields = _FIELDS + 2 * ((isinstance(method, RLBFGS) and method.memory) or 0)
+    fields *= space.components * (
+        1 if isinstance(problem.omega, float) and not problem.omega else 2
+    )
     fields += _PADDED_FIELDS * any(isinstance(term, PairTerm) for term in problem.terms)
     needed = fields * space.points * (8 if backend.precision == "float64" else 4) // ranks
     if needed > 2**26 and needed > (free := min(backend.team.collect(backend.free_memory()))):

@@ -25,7 +25,9 @@ _COST = 0.05  # the share of the run that writing may take
 class Checkpoint:
     """An observer. If the run is interrupted within it, the last iteration is kept too."""
 
-    def __init__(self, path: str | PathLike[str], problem: Problem, bound: Bound, origin: Origin) -> None:
+    def __init__(
+        self, path: str | PathLike[str], problem: Problem, bound: Bound, origin: Origin
+    ) -> None:
         self._team = origin.space.backend.team
         self._path = writable_path(path, "checkpoint", self._team)
         self._problem, self._finest, self._origin = problem, bound.hamiltonian, origin
@@ -55,11 +57,17 @@ class Checkpoint:
         space, ours, stored = self._origin.space, self._origin.potential, state._origin.potential
         tolerance = 100 * space.backend.eps
         scale = space.largest(abs, ours)
-        excess = space.largest(lambda a, b: abs(a - b) - tolerance * (abs(a) + 1e-3 * scale), ours, stored)
+        excess = space.largest(
+            lambda a, b: abs(a - b) - tolerance * (abs(a) + 1e-3 * scale), ours, stored
+        )
         if space.backend.fetch(excess)[0] > 0:
             return "potential"
         same = len(resume.signature) == len(self._signature)
-        return None if same and host.allclose(resume.signature, self._signature, atol=1e-4) else "initial"
+        return (
+            None
+            if same and host.allclose(resume.signature, self._signature, atol=1e-4)
+            else "initial"
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -100,8 +108,11 @@ def _signature(bound: Bound) -> list[float]:
     overlaps = []
     for waves in (1.0, 4.3, 17.9):
         phase = sum(
-            space.along(axis, host.linspace(0, waves * (axis + 2), n)) for axis, n in enumerate(space.grid.shape)
+            space.along(axis, host.linspace(0, waves * (axis + 2), n))
+            for axis, n in enumerate(space.grid.shape)
         )
         probe = space.spread(space.xp.cos(phase + waves)) / math.sqrt(space.cell * space.points)
-        overlaps += [space.dot(probe, part) for part in parts(space.backend.as_complex(bound.start))]
+        overlaps += [
+            space.dot(probe, part) for part in parts(space.backend.as_complex(bound.start))
+        ]
     return space.backend.fetch(*overlaps)

@@ -43,7 +43,8 @@ def _title(state: GroundState, units: Units | None) -> str:
     energy, mu = float(to_host(state.energy)), np.atleast_1d(to_host(state.mu))
     if units:
         title = (
-            f"E/h = {energy * units.energy_hz:.6g} Hz per atom,   μ/h = {mu[0] * units.energy_hz:.6g} Hz"
+            f"E/h = {energy * units.energy_hz:.6g} Hz per atom,   "
+            f"μ/h = {mu[0] * units.energy_hz:.6g} Hz"
             f" ({mu[0] * units.energy_nk:.4g} nK)"
         )
     else:
@@ -57,7 +58,9 @@ def _label(axis: int, units: Units | None) -> str:
 
 
 def _density_scale(units: Units | None, power: int) -> tuple[float, str]:
-    return (units.atoms / units.length_um**power, f"atoms µm{_POWERS[power]}") if units else (1.0, "")
+    return (
+        (units.atoms / units.length_um**power, f"atoms µm{_POWERS[power]}") if units else (1.0, "")
+    )
 
 
 def _lines(axes: Any, rows: list[list[View]], units: Units | None) -> None:
@@ -94,7 +97,9 @@ def _image(axes: Any, view: View, units: Units | None, dimensions: int, suffix: 
         bar.set_ticklabels(["−π", "0", "π"])
     else:
         scale, unit = _density_scale(units, dimensions if view.kind == "density" else 2)
-        image = axes.imshow(scale * view.values.T, cmap="magma", vmin=0, interpolation="spline16", **style)
+        image = axes.imshow(
+            scale * view.values.T, cmap="magma", vmin=0, interpolation="spline16", **style
+        )
         axes.figure.colorbar(image, label=unit, shrink=0.85)
     title = view.kind
     if view.cut is not None:
@@ -104,7 +109,15 @@ def _image(axes: Any, view: View, units: Units | None, dimensions: int, suffix: 
         x, y, charge = view.vortices.T
         for sign, marker in ((1, "o"), (-1, "s")):
             chosen = sign * charge > 0
-            axes.plot(length * x[chosen], length * y[chosen], marker, mfc="none", mec="cyan", ms=5, mew=0.7)
+            axes.plot(
+                length * x[chosen],
+                length * y[chosen],
+                marker,
+                mfc="none",
+                mec="cyan",
+                ms=5,
+                mew=0.7,
+            )
         title += f", {count} vort{'ex' if count == 1 else 'ices'}"
     first, second = (_label(axis, units) for axis in view.axes)
     axes.set(xlabel=first, ylabel=second)
@@ -115,7 +128,9 @@ def _convergence(axes: Any, history: History) -> None:
     axes.set(xlabel="iteration", title="convergence")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     relaxing = np.isfinite(history.tau).any()
-    curves = {"residual ‖Hψ − μψ‖": history.residual} | ({"‖Δψ‖∞/τ": history.step_size} if relaxing else {})
+    curves = {"residual ‖Hψ − μψ‖": history.residual} | (
+        {"‖Δψ‖∞/τ": history.step_size} if relaxing else {}
+    )
     for label, values in curves.items():
         if (known := values > 0).any():
             style = ".-" if known.sum() < 60 else "-"

@@ -78,12 +78,18 @@ class Progress:
         record = run.records[-1]
         if math.isnan(record.tau):
             single = snapshot.space.backend.precision == "float32"
-            goal = f"{self._tolerance or 1e-8:.0e}" if self._tolerance or not single else "round-off"
-            left = "" if math.isnan(record.residual) else f"  residual {record.residual:.1e} → {goal}"
+            goal = (
+                f"{self._tolerance or 1e-8:.0e}" if self._tolerance or not single else "round-off"
+            )
+            left = (
+                "" if math.isnan(record.residual) else f"  residual {record.residual:.1e} → {goal}"
+            )
             measures = f"energy {record.energy:.10g}{left}"
         else:
             goal = f"{self._tolerance or 1e-7:.0e}"
-            measures = f"relaxed energy {record.relaxed_energy:.10g}  step {record.step_size:.1e} → {goal}"
+            measures = (
+                f"relaxed energy {record.relaxed_energy:.10g}  step {record.step_size:.1e} → {goal}"
+            )
         line = f"{run.activity}  {measures}  #{run.iterations}  {now - self._began:.0f} s"
         if self._in_place:
             line = line[: shutil.get_terminal_size((120, 1)).columns - 1]

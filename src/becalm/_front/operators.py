@@ -65,7 +65,9 @@ def _bound(problem: Problem, psi: Array, *others: Any) -> Iterator[tuple[Hamilto
     if not is_array(psi):
         raise TypeError(f"psi must be an array of shape {shape}, got {shown(psi)}")
     if tuple(psi.shape) != shape:
-        hint = " It looks transposed: axes go in the order x, y, z." * (tuple(psi.shape) == shape[::-1])
+        hint = " It looks transposed: axes go in the order x, y, z." * (
+            tuple(psi.shape) == shape[::-1]
+        )
         raise ValueError(f"psi must have shape {shape}, got {tuple(psi.shape)}.{hint}")
     backend = choose_backend(None, [psi, *others, *leaves(problem.potential), *parameters(problem)])
     with backend.running(recording=True):

@@ -1,4 +1,4 @@
-"""Work sent to a user's executor. It travels by cloudpickle, so lambdas and local classes can too."""
+"""Work sent to a user's executor. It travels by cloudpickle, so that lambdas can too."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future

@@ -75,7 +75,9 @@ def solve(
         ResolutionWarning: If the grid is too coarse for it.
     """
     settings = checked_settings(method, initial, tol, max_iterations, starts, seed)
-    state = solve_quietly(problem, settings, initial, backend, callback, progress, checkpoint, executor)
+    state = solve_quietly(
+        problem, settings, initial, backend, callback, progress, checkpoint, executor
+    )
     team = state._origin.space.backend.team
     with team.together():  # a filter may turn a warning into an error
         for warning in state.warnings if team.rank == 0 else ():
@@ -93,7 +95,8 @@ def checked_settings(
 ) -> Settings:
     if not isinstance(method, SLP | AdaptiveSLP | RLBFGS | None):
         raise TypeError(
-            f"method must be None, SLP(tau), AdaptiveSLP(tau0, tau_final) or RLBFGS(), got {shown(method)}"
+            "method must be None, SLP(tau), AdaptiveSLP(tau0, tau_final) or RLBFGS(), "
+            f"got {shown(method)}"
         )
     settings = Settings(
         method,
@@ -104,8 +107,8 @@ def checked_settings(
     )
     if (settings.starts or 1) > 1 and (method is not None or initial is not None):
         raise ValueError(
-            f"starts={starts} asks for a search, which {'initial' if method is None else 'a named method'} "
-            "turns off: leave out one of the two"
+            f"starts={starts} asks for a search, which "
+            f"{'initial' if method is None else 'a named method'} turns off: leave out one of the two"
         )
     return settings
 
@@ -147,8 +150,12 @@ def solve_quietly(
                 run.observers.append(stack.enter_context(Progress(settings, eager=bool(progress))))
             elif team.size > 1:  # all ranks must ask their observers, or none
                 run.observers.append(lambda run, snapshot: False)
-            outcome = minimise(hamiltonian, settings, run, bound.start, resumed, runner_on(executor))
-            state = _result(problem, bound, origin, _in_gauge(bound, outcome, settings, complex_start), run)
+            outcome = minimise(
+                hamiltonian, settings, run, bound.start, resumed, runner_on(executor)
+            )
+            state = _result(
+                problem, bound, origin, _in_gauge(bound, outcome, settings, complex_start), run
+            )
             if keeper:
                 keeper.finish(state, run, outcome.stop)
         return with_graph(state, bound) if tracked else state
@@ -166,7 +173,9 @@ def _in_gauge(bound: Bound, outcome: Outcome, settings: Settings, complex_start:
     return outcome._replace(point=point._replace(psi=psi, linear=linear))
 
 
-def _result(problem: Problem, bound: Bound, origin: Origin, outcome: Outcome, run: Run) -> GroundState:
+def _result(
+    problem: Problem, bound: Bound, origin: Origin, outcome: Outcome, run: Run
+) -> GroundState:
     seen = observe(bound.hamiltonian, outcome.point)
     energy, doubts = judge(bound.hamiltonian, outcome, seen, run.iterations)
     state = ground_state(problem, outcome.point.psi, seen, origin, History._of(run.records))

@@ -45,7 +45,9 @@ def sweep(
     """
     require_problem(problem)
     points = combinations(parameters)
-    results = dict(solve_each([(problem.replace(**point), solve_options) for point in points], executor))
+    results = dict(
+        solve_each([(problem.replace(**point), solve_options) for point in points], executor)
+    )
     states: list[GroundState | None] = []
     for index, point in enumerate(points):
         result, where = results[index], describe_point(point)
@@ -63,14 +65,21 @@ def combinations(swept: Mapping[str, Any]) -> list[dict[str, Any]]:
     if not isinstance(swept, Mapping) or not swept:
         raise TypeError(f"parameters must be like {{'omega': [0.4, 0.5]}}, got {shown(swept)}")
     columns = [
-        sequence(f"the swept {name}", list(values) if isinstance(values, Iterator) else values, "a list of values")
+        sequence(
+            f"the swept {name}",
+            list(values) if isinstance(values, Iterator) else values,
+            "a list of values",
+        )
         for name, values in swept.items()
     ]
     return [dict(zip(swept, row, strict=True)) for row in itertools.product(*columns)]
 
 
 def describe_point(point: Mapping[str, Any]) -> str:
-    plain = {k: v.item() if getattr(v, "ndim", 1) == 0 and hasattr(v, "item") else v for k, v in point.items()}
+    plain = {
+        k: v.item() if getattr(v, "ndim", 1) == 0 and hasattr(v, "item") else v
+        for k, v in point.items()
+    }
     return ", ".join(f"{name}={shown(value)}" for name, value in plain.items())
 
 
@@ -87,7 +96,9 @@ def solve_each(
         yield index, dataclasses.replace(result, problem=jobs[index][0]) if solved else result
 
 
-def _task(problem: Problem, options: Mapping[str, Any], executor: Executor | None) -> tuple[Any, ...]:
+def _task(
+    problem: Problem, options: Mapping[str, Any], executor: Executor | None
+) -> tuple[Any, ...]:
     """Bad arguments are refused here, before any point is solved."""
     for name in options.keys() - {*_SETTINGS, *_PASSED_ON}:
         raise unknown_name("option of sweep", name, dict.fromkeys(_SETTINGS + _PASSED_ON))

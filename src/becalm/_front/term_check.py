@@ -37,7 +37,9 @@ def check_term(term: Term, grid: Grid | None = None) -> None:
     if isinstance(term, PairTerm):
         _check_bounds(term, operator.space)
     without = Hamiltonian(problem.replace(terms=()), get_backend())
-    psi, change = np.random.default_rng(0).normal(size=(2, operator.space.components, operator.space.points))
+    psi, change = np.random.default_rng(0).normal(
+        size=(2, operator.space.components, operator.space.points)
+    )
 
     def energy(psi: Array) -> Array:
         return operator(psi).energy - without(psi).energy

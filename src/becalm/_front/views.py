@@ -39,7 +39,9 @@ class _Component:
         axes = tuple(range(self._grid.ndim))
         return self._density_and_phase(self._psi, axes, None)
 
-    def _density_and_phase(self, psi: Array, axes: tuple[int, ...], cut: float | None) -> list[View]:
+    def _density_and_phase(
+        self, psi: Array, axes: tuple[int, ...], cut: float | None
+    ) -> list[View]:
         phase = self._view("phase", psi, axes)._replace(cut=cut)
         vortices = find_vortices(self._state, component=self._index)
         density = phase._replace(kind="density", values=abs(phase.values) ** 2, vortices=vortices)

@@ -27,7 +27,8 @@ def number(name: str, value: Any) -> float:
         value = float(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a real number, got {shown(value)}")
-    if not abs(value) < 1e300:
+    size: Any = abs(value)  # not yet a float, which a huge integer would overflow
+    if not size < 1e300:
         raise ValueError(f"{name} must be finite, got {shown(value)}")
     return float(value)
 

@@ -84,7 +84,13 @@ class Experiment:
         ratios = [f / self.trap_hz[0] for f in self.trap_hz]
         kept, frozen = ratios[: int(dimensions)], ratios[int(dimensions) :]
         length = self.scattering_length_bohr * _BOHR * 1e6 / self.length_um
-        beta = 4 * math.pi * self.atoms * length * math.prod((r / (2 * math.pi)) ** 0.5 for r in frozen)
+        beta = (
+            4
+            * math.pi
+            * self.atoms
+            * length
+            * math.prod((r / (2 * math.pi)) ** 0.5 for r in frozen)
+        )
         omega = self.rotation_hz / self.trap_hz[0]
         if omega and dimensions == 1:
             raise ValueError(f"rotation_hz must be 0 in 1D, got {self.rotation_hz:g}")

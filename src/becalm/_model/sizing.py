@@ -40,7 +40,9 @@ def fitting_grid(frequencies: Sequence[float], beta: float, omega: float) -> Gri
         half = max(half, math.sqrt(2 * _DECAY + 4) * length)
         highest = max(7.0 * stiff**0.5, 3.5 / surface)
         if omega and axis < 2:  # vortex cores, and the flow at the cloud's edge
-            highest = max(highest, 3.2 * math.sqrt(2 * mu) + abs(omega) * radius + 3, abs(omega) * half + 5)
+            highest = max(
+                highest, 3.2 * math.sqrt(2 * mu) + abs(omega) * radius + 3, abs(omega) * half + 5
+            )
         if beta < 0:
             highest = max(highest, _attractive_wavenumber(frequencies, beta, axis))
         half = math.ceil(half * 10 ** (digits := 1 - math.floor(math.log10(half)))) / 10**digits
@@ -60,10 +62,12 @@ def _squeezed_mu(frequencies: Sequence[float], beta: float, omega: float, axis: 
 def _attractive_wavenumber(frequencies: Sequence[float], beta: float, axis: int) -> float:
     """Attraction narrows the cloud: to a soliton along a weak axis, and on all near collapse."""
     others = [f for n, f in enumerate(frequencies) if n != axis]
-    reduced = abs(beta) * math.prod((f / (2 * math.pi)) ** 0.5 for f in others)
+    reduced = abs(beta) * math.prod(math.sqrt(f / (2 * math.pi)) for f in others)
     if not others:
         return 4 * reduced + 7
     if len(others) == 1:
-        squeeze = max(1 - abs(beta) / 5.8505, 0.003) ** -0.25
-        return 7 * squeeze * (max(frequencies) ** 0.5 + min(reduced, 3 * max(frequencies) ** 0.5) / 4)
+        squeeze = math.pow(max(1 - abs(beta) / 5.8505, 0.003), -0.25)
+        return (
+            7 * squeeze * (max(frequencies) ** 0.5 + min(reduced, 3 * max(frequencies) ** 0.5) / 4)
+        )
     return 7 * frequencies[axis] ** 0.5 + 5 * min(reduced, 3 * max(frequencies) ** 0.5)

@@ -4,7 +4,11 @@ from becalm._backends import Array, parts
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.observables import extent
 
-_OFFSET = (0.9, 0.55, 0.2)  # in widths from the centre: within the cloud, and on no line of symmetry
+_OFFSET = (
+    0.9,
+    0.55,
+    0.2,
+)  # in widths from the centre: within the cloud, and on no line of symmetry
 
 
 def unit_phase(hamiltonian: Hamiltonian, psi: Array) -> Array:

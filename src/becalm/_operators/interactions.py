@@ -9,7 +9,7 @@ from typing import Any
 
 from becalm._backends import Array, host, positive
 from becalm._backends.registry import is_device_array
-from becalm._model.problem import Problem, leaves
+from becalm._model.problem import Problem, leaves, mixture_size
 from becalm._model.terms import LocalTerm, PairTerm, Term
 from becalm._operators.space import Space
 from becalm._operators.spectral import Multiplier
@@ -41,7 +41,7 @@ class Interactions:
         if self._mixed:
             beta = matrix(space, beta)
             beta = 0.5 * (beta + beta.T)  # so that its gradient is symmetric too
-        elif isinstance(beta, tuple) or getattr(beta, "ndim", 0):
+        elif mixture_size(problem):
             beta = beta[0][0] if isinstance(beta, tuple) else space.backend.scalar(beta)
         self.beta = scalar(space, beta)
         self.local = [term for term in terms if isinstance(term, LocalTerm)]

@@ -28,7 +28,9 @@ def observe(hamiltonian: Hamiltonian, point: Point) -> Observables:
     def formula(psi: Array, linear: Array, trap: Array) -> Pass:
         density = abs2(psi)
         contact = hamiltonian.interactions.contact(density)
-        return Pass([density], [(density, None), (psi, linear), (density, trap), (density, contact)])
+        return Pass(
+            [density], [(density, None), (psi, linear), (density, trap), (density, contact)]
+        )
 
     (density,), sums, _ = space.map(formula, psi, point.linear, hamiltonian.potential)
     populations, linear, potential, contact = sums

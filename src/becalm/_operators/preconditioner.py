@@ -24,7 +24,9 @@ class Preconditioner:
 
         self._scale = space.field(scale, point.psi, point.background)
         alpha = shift[0]
-        self._smooth = Multiplier(space, lambda spectrum: alpha / (alpha + 0.5 * spectrum.squared()))
+        self._smooth = Multiplier(
+            space, lambda spectrum: alpha / (alpha + 0.5 * spectrum.squared())
+        )
 
     def __call__(self, vector: Array) -> Array:
         space = self._space
@@ -41,7 +43,9 @@ def _shift(hamiltonian: Hamiltonian, point: Point) -> Array:
         stiffness = hamiltonian.interactions.local_stiffness(density)
         return Pass(dots=[(psi, linear), (density, stiffness)], maxima=[trap - point.mu])
 
-    _, (linear, stiffness), (height,) = space.map(formula, point.psi, point.linear, point.background)
+    _, (linear, stiffness), (height,) = space.map(
+        formula, point.psi, point.linear, point.background
+    )
     kinetic = linear + hamiltonian.kinetic_correction(point.psi)
     lowest_wave = max(space.grid.lengths) ** -2
     shift = 3 * abs(space.total(kinetic)) + space.total(stiffness) + lowest_wave

@@ -25,14 +25,16 @@ def resample(field: Array, source: Space, target: Space, spectral: bool = True) 
         if same_box and spectral and size > shape[axis]:
             array = _refine(backend, array, shape, old.boundary, axis, size)
         else:
-            shared = axis == 0
+            shared = axis == 0 and backend.team.size > 1
             if shared:
                 array = backend.team.transpose(array, whole=1, split=2, length=shape[0])
             if same_box and old.boundary[axis] == "periodic" and shape[axis] % size == 0:
-                array = array[(*[slice(None)] * (axis + 1), slice(None, None, shape[axis] // size), ...)]
+                array = array[
+                    (*[slice(None)] * (axis + 1), slice(None, None, shape[axis] // size), ...)
+                ]
             else:
                 array = interpolate(array, source, axis, new.axes[axis])
-            if shared and backend.team.size > 1:
+            if shared:
                 array = backend.team.transpose(array, whole=2, split=1, length=shape[1])
         shape[axis] = size
     return backend.contiguous(target.flat(array))
@@ -74,7 +76,9 @@ def interpolate(array: Array, source: Space, axis: int, points: Array) -> Array:
     for start in range(0, len(points), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         columns = first[rows, None] - first[start] + host.arange(weights.shape[1])
-        dense = host.zeros((len(columns), columns.max() + 1), complex if is_complex(array) else float)
+        dense = host.zeros(
+            (len(columns), columns.max() + 1), complex if is_complex(array) else float
+        )
         host.put_along_axis(dense, columns, weights[rows], axis=1)
         block = backend.asarray(dense)
         span = cut(lines, 1, int(first[start]), int(first[start]) + dense.shape[1])

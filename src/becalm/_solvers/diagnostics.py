@@ -5,8 +5,8 @@ from becalm._model.grid import axis_names
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.observables import Observables
 from becalm._operators.tails import Spectra, Tail
-from becalm._solvers.edges import box_warning
 from becalm._solvers.driver import Outcome, Stop
+from becalm._solvers.edges import box_warning
 from becalm._solvers.fate import collapse, loose_droplet, lost
 
 _TAIL_ENERGY = 1e-5  # of the energy that shapes the state
@@ -22,7 +22,7 @@ _REMEDIES = {
 def judge(
     hamiltonian: Hamiltonian, outcome: Outcome, seen: Observables, iterations: int
 ) -> tuple[float, list[Warning]]:
-    """The energy, and the warnings that the state deserves. Raises if it is no ground state at all."""
+    """The energy, and the warnings that the state deserves. Raises if it is no ground state."""
     space, psi = hamiltonian.space, outcome.point.psi
     found: list[Warning] = [ConvergenceWarning(outcome.doubt)] if outcome.doubt else []
     if outcome.stop is not Stop.CONVERGED:
@@ -55,6 +55,6 @@ def _resolution(hamiltonian: Hamiltonian, tail: Tail, scale: float) -> Warning |
     finer = tuple(2 * n if bad else n for n, bad in zip(shape, coarse, strict=True))
     return ResolutionWarning(
         f"the grid is too coarse along {axis_names(coarse)}: its shortest waves hold "
-        f"{shares.max():.1e} of the state's energy, where {_TAIL_ENERGY:.0e} is safe, so the energy "
-        f"may be off by {tail.kinetic.sum():.1e} or more. Try shape={finer}."
+        f"{shares.max():.1e} of the state's energy, where {_TAIL_ENERGY:.0e} is safe, so the "
+        f"energy may be off by {tail.kinetic.sum():.1e} or more. Try shape={finer}."
     )

@@ -25,7 +25,9 @@ def box_warning(hamiltonian: Hamiltonian, density: Array, mu: float, tail: Tail)
             continue
         edges = host.array([max(p[0], p[-1]) / p.max() for p in peaks])
         # An unresolved state ripples out to any edge.
-        high = (edges > max(_EDGE_DENSITY, min(tail.norm.sum(), 0.05))) & [kind == "periodic" for kind in grid.boundary]
+        high = (edges > max(_EDGE_DENSITY, min(tail.norm.sum(), 0.05))) & [
+            kind == "periodic" for kind in grid.boundary
+        ]
         if high.any():
             own = min(row, hamiltonian.potential.shape[0] - 1)
             floors = space.profiles(hamiltonian.potential[own : own + 1, :], "min")
@@ -36,7 +38,10 @@ def box_warning(hamiltonian: Hamiltonian, density: Array, mu: float, tail: Tail)
         return None
     growth = [1.5 if edge else 1.0 for edge in worst]
     box = [
-        (float(f"{(lo + hi - g * (hi - lo)) / 2:.6g}"), float(f"{(lo + hi + g * (hi - lo)) / 2:.6g}"))
+        (
+            float(f"{(lo + hi - g * (hi - lo)) / 2:.6g}"),
+            float(f"{(lo + hi + g * (hi - lo)) / 2:.6g}"),
+        )
         for (lo, hi), g in zip(grid.box, growth, strict=True)
     ]
     shape = tuple(math.ceil(n * g) for n, g in zip(grid.shape, growth, strict=True))
@@ -65,5 +70,7 @@ def _meant_to_contain(floor: Array, mu: float, edge: float) -> bool:
 
 def _single(floor: Array) -> bool:
     """False for a lattice, whose every third has the same valleys and the same hills."""
-    thirds = host.array([(part.min(), part.max()) for part in host.array_split(floor, 3) if len(part)])
+    thirds = host.array(
+        [(part.min(), part.max()) for part in host.array_split(floor, 3) if len(part)]
+    )
     return bool(host.ptp(floor) == 0 or host.ptp(thirds, axis=0).max() > 0.1 * host.ptp(floor))

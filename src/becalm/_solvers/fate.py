@@ -10,7 +10,9 @@ from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.tails import Spectra
 
 _TOWNES = -5.850448262  # β at which the 2D gas collapses: half the norm of the Townes soliton
-_SPIKE = 1e-2  # the share of the kinetic energy in the tail, beyond which a peak is the grid's doing
+_SPIKE = (
+    1e-2  # the share of the kinetic energy in the tail, beyond which a peak is the grid's doing
+)
 
 
 def refuse_hopeless(hamiltonian: Hamiltonian) -> None:
@@ -18,14 +20,16 @@ def refuse_hopeless(hamiltonian: Hamiltonian) -> None:
     problem, space = hamiltonian.problem, hamiltonian.space
     if hamiltonian.rotating:
         _refuse_unconfined(hamiltonian)
-    if space.grid.ndim == 2 and not (hamiltonian.interactions.local or hamiltonian.interactions.pairs):
+    if space.grid.ndim == 2 and not (
+        hamiltonian.interactions.local or hamiltonian.interactions.pairs
+    ):
         own = host.diag(host.atleast_2d(problem.beta)) * hamiltonian.sphere.norms
         if own.min() < _TOWNES:
             what = "beta" if space.components == 1 else "a component's beta times its population"
             raise NoGroundStateError(
-                f"the condensate collapses: in 2D, whatever the trap, collapse sets in where {what} "
-                f"falls below {_TOWNES:.4f}, and it is {own.min():g}. Weaken the attraction, or "
-                "add a repulsive term such as PowerLaw."
+                f"the condensate collapses: in 2D, whatever the trap, collapse sets in where "
+                f"{what} falls below {_TOWNES:.4f}, and it is {own.min():g}. Weaken the "
+                "attraction, or add a repulsive term such as PowerLaw."
             )
 
 
@@ -63,10 +67,10 @@ def collapse(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | No
     if scaling.pressure >= 0 or not _bottomless(hamiltonian, kinetic, scaling):
         return None
     return (
-        f"the condensate collapses: attraction has shrunk it to a spike of density {scaling.peak:.3g} "
-        "that only the grid holds up, and its energy has no lower bound. Weaken the attraction, "
-        "or add a repulsive term such as LeeHuangYang. Close to the threshold, a finer grid may "
-        "still find a metastable state."
+        "the condensate collapses: attraction has shrunk it to a spike of density "
+        f"{scaling.peak:.3g} that only the grid holds up, and its energy has no lower bound. "
+        "Weaken the attraction, or add a repulsive term such as LeeHuangYang. Close to the "
+        "threshold, a finer grid may still find a metastable state."
     )
 
 
@@ -74,7 +78,10 @@ def dispersal(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | N
     if not (_is_untrapped(hamiltonian) and _fills_the_box(hamiltonian, psi)):
         return None
     # A liquid that is pressed into a periodic box fills it by right.
-    if not hamiltonian.interactions.pairs and _scaling(hamiltonian, psi, spectra.kinetic).pressure >= 0:
+    if (
+        not hamiltonian.interactions.pairs
+        and _scaling(hamiltonian, psi, spectra.kinetic).pressure >= 0
+    ):
         return None
     return (
         "nothing binds the gas: there is no trap, and it fills the box instead of forming a "
@@ -103,7 +110,10 @@ def _fills_the_box(hamiltonian: Hamiltonian, psi: Array) -> bool:
 
 def _is_untrapped(hamiltonian: Hamiltonian) -> bool:
     """Whether the gas is meant to hold itself together, by more than contact attraction."""
-    interactions, periodic = hamiltonian.interactions, set(hamiltonian.space.grid.boundary) == {"periodic"}
+    interactions, periodic = (
+        hamiltonian.interactions,
+        set(hamiltonian.space.grid.boundary) == {"periodic"},
+    )
     if not (periodic and (interactions.local or interactions.pairs)):
         return False
     return character_of(hamiltonian.problem).attractive and hamiltonian.is_level
@@ -141,4 +151,5 @@ def _bottomless(hamiltonian: Hamiltonian, kinetic: float, scaling: _Scaling) -> 
     with host.errstate(all="ignore"):
         local = [term.energy_density(density) / density for term in hamiltonian.interactions.local]
     kinetic *= denser ** (2 / hamiltonian.space.grid.ndim)
-    return kinetic + scaling.quadratic * denser + sum(backend.fetch(*local) if local else []) < 0
+    per_particle = sum(backend.fetch(*local)) if local else 0.0
+    return bool(kinetic + scaling.quadratic * denser + per_particle < 0)

@@ -41,12 +41,15 @@ class Descent:
 
     def __init__(self, hamiltonian: Hamiltonian, psi: Array, depth: int | None = None) -> None:
         self.hamiltonian, self.space = hamiltonian, hamiltonian.space
-        self._memory = Memory(self.space.backend, depth or default_depth(self.space, is_complex(psi)))
+        self._memory = Memory(
+            self.space.backend, depth or default_depth(self.space, is_complex(psi))
+        )
         attractive = character_of(hamiltonian.problem).attractive
         self._radius = self._longest = _LONGEST_ATTRACTIVE_STEP if attractive else _LONGEST_STEP
         self._travelled = math.inf
         self.aim, self.tolerance = 0.0, math.inf
         self._best_certified, self._step = math.inf, math.nan
+        self._lowest_residual, self._idle = math.inf, 0
         self._land(psi)
 
     @property
@@ -150,7 +153,9 @@ class Descent:
     def _read(self, *more: Array) -> list[float]:
         """The one transfer of an iteration."""
         point = self.point
-        numbers = self.space.backend.fetch(point.energy, point.squared_residual, point.mu[0, :], *more)
+        numbers = self.space.backend.fetch(
+            point.energy, point.squared_residual, point.mu[0, :], *more
+        )
         if not math.isfinite(sum(numbers)):
             raise OverflowError(
                 f"the energy or its gradient is not finite in {self.space.backend.precision}: "

@@ -34,7 +34,10 @@ class Ladder:
     def __getitem__(self, level: int) -> Hamiltonian:
         if self._latest[0] != level:  # only one is kept, to spare memory
             shape = self.shapes[level]
-            self._latest = level, self.finest if level == self.top else coarsened(self.finest, shape)
+            self._latest = (
+                level,
+                self.finest if level == self.top else coarsened(self.finest, shape),
+            )
         return self._latest[1]
 
     def name(self, level: int) -> str:
@@ -106,7 +109,9 @@ class Climber(NamedTuple):
         errors = map(spectra.truncation, ladder.shapes)
         return next((n for n, error in enumerate(errors) if error < given.residual), ladder.top)
 
-    def climb(self, state: Snapshot, level: int | None = None, stop: Stop = Stop.CONVERGED) -> Reached:
+    def climb(
+        self, state: Snapshot, level: int | None = None, stop: Stop = Stop.CONVERGED
+    ) -> Reached:
         """Descend on each level up from this one, or the state's own, that has something to add.
 
         If the run has been stopped, the state is only carried to the user's grid.

@@ -52,7 +52,9 @@ class ConjugateGradients:
 
         def formula(solution: Array, remainder: Array, direction: Array, bent: Array) -> Pass:
             left = remainder - length * bent
-            return Pass([solution + length * direction, left], [(left, left), (direction, direction)])
+            return Pass(
+                [solution + length * direction, left], [(left, left), (direction, direction)]
+            )
 
         fields, sums, _ = space.map(formula, self.solution, self._remainder, self._direction, bent)
         numbers = space.backend.fetch(curvature, length, product, *map(space.total, sums))

@@ -26,7 +26,9 @@ class Correction:
     @property
     def psi(self) -> Array:
         descent, change = self._descent, self.space.backend.asarray(self._solver.solution)
-        return descent.hamiltonian.sphere.normalise(self.space.plus(descent.psi, -descent.residual, change))
+        return descent.hamiltonian.sphere.normalise(
+            self.space.plus(descent.psi, -descent.residual, change)
+        )
 
     @property
     def record(self) -> Record:
@@ -49,7 +51,9 @@ class Correction:
 
 def descend(descent: Descent, run: Run, until: int, near: bool) -> Stop:
     """Drive a descent to its aim. From `near` the minimum, Newton steps go first while they pay."""
-    while near and descent.residual > max(descent.aim, 100 * descent.noise) and run.iterations < until:
+    while (
+        near and descent.residual > max(descent.aim, 100 * descent.noise) and run.iterations < until
+    ):
         if not (hessian := in_single_precision(descent.hamiltonian, descent.point)):
             break
         before, correction = descent.residual, Correction(descent, hessian)

@@ -62,12 +62,14 @@ class Patterns:
         return psi + self._space.column([float(n == row) for n in rows]) * (changed - psi)
 
     def turned(self, psi: Array) -> list[Array]:
-        """The same pattern at other angles, which a trap that is not round holds as other minima."""
+        """The same pattern at other angles, which are other minima unless the trap is round."""
         patterns = [self._round(self._vortices(psi, row)) for row in self._free_rows()]
         if sum(map(len, patterns)) < 2 or self._is_round():
             return []
         turns = [cmath.rect(1, math.pi / parts) for parts in (2, 4, 6)]
-        starts = [self._with([self._oval(p * turn) for p in patterns], self._cloud.psi) for turn in turns]
+        starts = [
+            self._with([self._oval(p * turn) for p in patterns], self._cloud.psi) for turn in turns
+        ]
         return [self._hamiltonian.sphere.normalise(start) for start in starts]
 
     def _is_round(self) -> bool:

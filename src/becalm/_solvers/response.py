@@ -35,7 +35,9 @@ def respond(hamiltonian: Hamiltonian, psi: Array, source: Array) -> Response:
     tolerance = max(1e-8, 50 * space.backend.eps)
     hessian, doubt, guess = Hessian(hamiltonian, evaluate(hamiltonian, psi)), None, None
     if not character_of(hamiltonian.problem).convex:
-        hessian.find_zero_modes(max(1e-6, 1e3 * space.backend.eps) * shaping_energy(hamiltonian, psi))
+        hessian.find_zero_modes(
+            max(1e-6, 1e3 * space.backend.eps) * shaping_energy(hamiltonian, psi)
+        )
         along = math.hypot(*(space.inner(mode, source) for mode in hessian.zero_modes))
         if along > 1e-3 * size:
             doubt = (
@@ -60,8 +62,12 @@ def _from_coarse_grids(finest: Hamiltonian, psi: Array, source: Array, tolerance
     for level in range(ladder.top):
         hamiltonian = ladder[level]
         space = hamiltonian.space
-        hessian = Hessian(hamiltonian, evaluate(hamiltonian, carry(Snapshot(finest.space, psi), hamiltonian)))
-        wanted = min(max(0.01 * spectra.truncation(space.grid.shape) / scale, 0.3 * tolerance), 0.01)
+        hessian = Hessian(
+            hamiltonian, evaluate(hamiltonian, carry(Snapshot(finest.space, psi), hamiltonian))
+        )
+        wanted = min(
+            max(0.01 * spectra.truncation(space.grid.shape) / scale, 0.3 * tolerance), 0.01
+        )
         start = guess and resample(guess.psi, guess.space, space)
         coarse = resample(source, finest.space, space)
         guess = Snapshot(space, _solve(hessian, coarse, start, wanted, _COARSE_STEPS)[0])

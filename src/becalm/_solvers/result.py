@@ -67,7 +67,9 @@ class GroundState:
         """The whole of ψ as a NumPy array. Under MPI all ranks call it, and only rank 0 gets it."""
         space = self._origin.space
         values = space.backend.to_host(space.unflat(flat_psi(self)))
-        pieces = [piece.copy() for _, piece in space.backend.team.stream(values, space.grid.shape[0])]
+        pieces = [
+            piece.copy() for _, piece in space.backend.team.stream(values, space.grid.shape[0])
+        ]
         if not pieces:
             return None
         whole = host.concatenate(pieces, axis=1)

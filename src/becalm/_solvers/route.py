@@ -1,4 +1,4 @@
-"""The way to the true minimum: a start, a search where one is needed, and the climb up the grids."""
+"""The way to the true minimum: a start, a search where one is needed, and the climb."""
 
 from dataclasses import dataclass
 
@@ -61,7 +61,9 @@ def minimise(
     return Outcome(descent.point, stop, measure)
 
 
-def _to_the_only_minimum(climber: Climber, start: Array | None, resumed: Snapshot | None) -> Reached:
+def _to_the_only_minimum(
+    climber: Climber, start: Array | None, resumed: Snapshot | None
+) -> Reached:
     ladder, finest = climber.ladder, climber.ladder.finest
     if resumed:
         best = climber.climb(resumed)
@@ -99,7 +101,11 @@ def _to_a_nearby_minimum(climber: Climber, psi: Array, seed: int) -> Reached:
 
 
 def _to_the_lowest_minimum(
-    climber: Climber, settings: Settings, start: Array | None, resumed: Snapshot | None, runner: Runner
+    climber: Climber,
+    settings: Settings,
+    start: Array | None,
+    resumed: Snapshot | None,
+    runner: Runner,
 ) -> Reached:
     ladder, run, mark = climber.ladder, climber.run, climber.run.bookmark
     if not resumed:
@@ -132,7 +138,11 @@ def _scout(
     while True:
         hamiltonian = ladder[level]
         given = resumed or (None if start is None else Snapshot(finest.space, start))
-        psi = hamiltonian.admit(carry(given, hamiltonian)) if given else Starts(hamiltonian, seed).fresh(0)
+        psi = (
+            hamiltonian.admit(carry(given, hamiltonian))
+            if given
+            else Starts(hamiltonian, seed).fresh(0)
+        )
         if level < ladder.top or run.bookmark.searching:
             run.activity = f"scouting, grid {ladder.name(level)}"
             descent = Descent(hamiltonian, psi)

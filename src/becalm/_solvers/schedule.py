@@ -34,7 +34,11 @@ def relax(
         if stop is Stop.OBSERVER or mark.stage == len(taus) - 1:
             break
         mark.stage, mark.stage_began = mark.stage + 1, run.iterations
-    if stop is Stop.ROUND_OFF and not tolerance and hamiltonian.space.backend.precision == "float32":
+    if (
+        stop is Stop.ROUND_OFF
+        and not tolerance
+        and hamiltonian.space.backend.precision == "float32"
+    ):
         stop = Stop.CONVERGED  # nothing was asked beyond what can be reached
     point = evaluate(hamiltonian, psi)
     measure = f"‖Δψ‖∞/τ is {stage.record.step_size:.2g} against tol={wanted:g}, at τ={tau:g}"

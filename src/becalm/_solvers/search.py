@@ -44,7 +44,11 @@ class Search:
         effort = wanted or self._starts.default_effort()
         aim = 3e-4 if self._hamiltonian.rotating else 1e-5
         while mark.starts_done < effort:
-            if not wanted and mark.confirmations >= _CONFIRMATIONS and mark.challenges >= _CHALLENGES:
+            if (
+                not wanted
+                and mark.confirmations >= _CONFIRMATIONS
+                and mark.challenges >= _CHALLENGES
+            ):
                 break
             size = min(max(4, effort // _ROUNDS), self._until - run.iterations)
             if size <= 0:
@@ -106,7 +110,9 @@ class Search:
         mark.gaps = sorted(abs(other.energy - met.energy) for other in others)
         return Snapshot(space, leader.psi)
 
-    def _settled(self, level: int, space: Space, states: list[Array], aim: float) -> list[Candidate]:
+    def _settled(
+        self, level: int, space: Space, states: list[Array], aim: float
+    ) -> list[Candidate]:
         hamiltonian, scale = self._ladder[level], self._mark.scale
         carried = (carry(Snapshot(space, psi), hamiltonian) for psi in states)
         trials = [Trial(psi, scale, math.inf, self._until, aim) for psi in carried]

@@ -74,7 +74,9 @@ class Relaxation:
         sampled = self._samples() if self._steps & (self._steps - 1) == 0 else []
         relaxed, change, *samples = space.backend.fetch(relaxed, squared_change, *sampled)
         if not math.isfinite(relaxed + change):
-            raise OverflowError(f"SLP's step is not finite at tau={self.tau:g}: change tau or kappa")
+            raise OverflowError(
+                f"SLP's step is not finite at tau={self.tau:g}: change tau or kappa"
+            )
         self._change = math.sqrt(change)
         self._idle = 0 if self._change < self._least_change else self._idle + 1
         self._least_change = min(self._change, self._least_change)

@@ -84,7 +84,7 @@ class Starts:
         space, cloud = self._space, self._cloud
         free = host.flatnonzero(cloud.widths > _FILLS_THE_BOX * host.array(space.grid.lengths))
         tightness = 2.0 * 3.0 ** (index % _LUMPS)
-        for axis in free:
+        for axis in map(int, free):
             psi = space.flat(space.unflat(psi) * space.xp.exp(-tightness * cloud.scaled(axis) ** 2))
         if index < (_LUMPS if len(free) else 1):
             return psi
@@ -95,7 +95,9 @@ class Starts:
         space, cloud, dimensions = self._space, self._cloud, self._space.grid.ndim
         rank = space.column(host.linspace(-1, 1, space.components).tolist())
         if index < dimensions:
-            preference = rank * space.spread(cloud.scaled(host.argsort(-cloud.widths.round(6), stable=True)[index]))
+            preference = rank * space.spread(
+                cloud.scaled(host.argsort(-cloud.widths.round(6), stable=True)[index])
+            )
         elif index < dimensions + 2:
             radius = sum(cloud.scaled(axis) ** 2 for axis in range(dimensions)) / dimensions
             preference = (-1) ** index * rank * space.spread(radius - 1)

@@ -13,7 +13,9 @@ _IN_THE_CLOUD = 0.04  # of the peak of the smoothed density
 _SAME_VORTEX = 1.0  # cells
 
 
-def imprint(space: Space, psi: Array, vortices: Sequence[tuple[complex, float]], core: float) -> Array:
+def imprint(
+    space: Space, psi: Array, vortices: Sequence[tuple[complex, float]], core: float
+) -> Array:
     """ψ with a straight vortex along z for each place x + iy and charge ±1."""
     x, y = host_coordinates(space.grid, space.backend)[:2]
     factor = host.ones_like(x + 1j * y)
@@ -41,7 +43,10 @@ def locate(space: Space, psi: Array, height: float = 0.0) -> Array:
     windings = _windings(values)
     cells = host.argwhere((windings != 0) & (inside[: len(windings), :-1] > _IN_THE_CLOUD))
     found = [
-        (*(cell + _zero_in_cell(values[i : i + 2, j : j + 2]) + (space.rows.start, 0)), windings[i, j])
+        (
+            *(cell + _zero_in_cell(values[i : i + 2, j : j + 2]) + (space.rows.start, 0)),
+            windings[i, j],
+        )
         for cell in cells
         for i, j in [cell]
     ]

@@ -27,7 +27,7 @@ def signs(hamiltonian: Hamiltonian) -> Array:
 
 
 def _aligned(hamiltonian: Hamiltonian, psi: Array) -> tuple[Array, Array]:
-    """The nodeless state of the same density, and ψ's overlap with it, a column that may be complex."""
+    """The nodeless state of the same density, and the column of ψ's overlaps with it."""
     space, sphere, sign = hamiltonian.space, hamiltonian.sphere, signs(hamiltonian)
     nodeless = space.field(lambda psi: sign * abs(psi), psi)
     if not is_complex(psi):
@@ -65,9 +65,19 @@ def missed_well(descent: Descent) -> Array | None:
     if space.backend.fetch(space.largest(suspicion, point.psi, point.background))[0] <= 0:
         return None
     count = mixture_size(hamiltonian.problem)
-    linear = hamiltonian.problem.replace(beta=[[0] * count] * count if count else 0, terms=couplings)
-    field = space.field(lambda psi, trap: trap + interactions.potential(abs2(psi)) - point.mu, point.psi, point.background)
-    seed = space.field(lambda psi, trap: sign * (suspicion(psi, trap) + 1e-12 * abs(psi)), point.psi, point.background)
+    linear = hamiltonian.problem.replace(
+        beta=[[0] * count] * count if count else 0, terms=couplings
+    )
+    field = space.field(
+        lambda psi, trap: trap + interactions.potential(abs2(psi)) - point.mu,
+        point.psi,
+        point.background,
+    )
+    seed = space.field(
+        lambda psi, trap: sign * (suspicion(psi, trap) + 1e-12 * abs(psi)),
+        point.psi,
+        point.background,
+    )
     bound = _bound_state(Ladder(Hamiltonian(linear, space.backend, field)), seed, descent)
     if bound is None:
         return None
@@ -88,7 +98,9 @@ def _bound_state(ladder: Ladder, seed: Array, descent: Descent) -> Array | None:
             continue
         probe = Descent(frozen, frozen.sphere.normalise(start), depth=1)
         for _ in range(_PROBE_STEPS):
-            if probe.energy < -noise or probe.residual < max(0.25 * probe.energy, descent.residual, noise):
+            if probe.energy < -noise or probe.residual < max(
+                0.25 * probe.energy, descent.residual, noise
+            ):
                 break
             probe.advance()
         if level == ladder.top:
