@@ -68,6 +68,11 @@ def test_the_arrays_decide_the_precision(single):
     assert solve(Problem(cube(8, 64), potential)).psi.dtype == single.dtype
 
 
+def test_one_function_may_give_all_the_potentials_of_a_mixture():
+    problem = MODELS["mixture"].replace(potential=lambda x: [x * x / 2, (x - 0.5) ** 2 / 2])
+    assert solve(problem).energy == approx(solve(MODELS["mixture"]).energy)
+
+
 def test_a_function_gets_the_backends_coordinates(backend):
     state = solve(Problem(cube(8, 64), lambda x: 2 * backend.xp.square(x)), backend=backend)
     assert float(state.energy) == approx(1)

@@ -58,7 +58,7 @@ class GroundStateLayer(torch.nn.Module):
         Problem(grid, omega=omega)  # refuses bad arguments now, and not at the first call
         self._settings = checked_settings(method, None, tol, max_iterations, starts, seed)
         self.grid, self.populations, self.warm_start = grid, populations, warm_start
-        self._terms = [terms] if isinstance(terms, Term) else list(terms)
+        self._terms: list[Any] = [terms] if isinstance(terms, Term) else list(terms)
         self._last: list[torch.Tensor] = []
         self._hold("omega", omega)
         for index, term in enumerate(self._terms):
@@ -80,11 +80,8 @@ class GroundStateLayer(torch.nn.Module):
                 (batch, components or 1, *grid).
             beta: A number or a matrix, or a batch of either.
         """
-        if isinstance(beta, list | tuple) and not any(isinstance(b, list | tuple) for b in beta):
-            betas, mixed = list(beta), bool(beta) and getattr(beta[0], "ndim", 0) == 2
-        else:
-            rank = 2 if isinstance(beta, list | tuple) else getattr(beta, "ndim", 0)
-            betas, mixed = list(beta) if rank % 2 else None, rank >= 2  # type: ignore[assignment]
+        rank = _rank(beta)
+        betas, mixed = list(beta) if rank % 2 else None, rank >= 2
         batched = getattr(potential, "ndim", 0) > self.grid.ndim + mixed
         batches = [b for b in (list(potential) if batched else None, betas) if b is not None]
         sizes = {len(batch) for batch in batches}
@@ -129,3 +126,10 @@ class GroundStateLayer(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.grid}, warm_start={self.warm_start}"
+
+
+def _rank(value: Any) -> int:
+    """The number of axes of an array, or of nested lists."""
+    if isinstance(value, list | tuple):
+        return 1 + (_rank(value[0]) if value else 0)
+    return int(getattr(value, "ndim", 0))

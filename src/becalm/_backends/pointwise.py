@@ -6,7 +6,7 @@ the symbols from which fused kernels are compiled.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 Array: TypeAlias = Any
@@ -35,7 +35,7 @@ class Swept(NamedTuple):
 PointwiseFormula: TypeAlias = Callable[..., Pass]
 
 
-@cache
+@lru_cache(typed=True)
 def _is_complex_dtype(dtype: object) -> bool:
     return "complex" in str(dtype)
 

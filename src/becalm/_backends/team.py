@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
 from becalm._backends.pointwise import Array
 
 T = TypeVar("T")
 
 
-class Slab(NamedTuple):
+@dataclass(frozen=True)
+class Slab:
     """A field of which this process holds only its own rows."""
 
     values: Array

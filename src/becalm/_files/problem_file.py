@@ -93,11 +93,8 @@ class ProblemFile:
                     f"[experiment] sets the physics, so leave {clash[0]} out of [problem]"
                 )
             dimensions = laboratory.pop("dimensions", grid.ndim if grid else 3)
-            return (
-                _built(Experiment, "[experiment]", laboratory)
-                .problem(dimensions, grid)
-                .replace(**extras)
-            )  # type: ignore[no-any-return]
+            experiment: Experiment = _built(Experiment, "[experiment]", laboratory)
+            return experiment.problem(dimensions, grid).replace(**extras)
         problem = Problem(grid, 0, physics.get("beta", 0), physics.get("omega", 0), **extras)
         potential = self._field(physics, "potential", problem, backend)
         return problem if potential is None else problem.replace(potential=potential)

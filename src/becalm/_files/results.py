@@ -134,7 +134,8 @@ def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
     psi = space.flat(backend.asarray(netcdf.get_field(file, "psi", space)))
 
     def read(name: str) -> Array:
-        return backend.asarray(file[name][()])[()]
+        values = backend.asarray(file[name][()])
+        return values if values.ndim else backend.scalar(values)
 
     seen = Observables(
         density=space.density(psi),

@@ -65,14 +65,14 @@ def _density_scale(units: Units | None, power: int) -> tuple[float, str]:
 
 def _lines(axes: Any, rows: list[list[View]], units: Units | None) -> None:
     scale, unit = _density_scale(units, 1)
-    twin = axes.twinx() if any(len(row) > 1 for row in rows) else None
+    twin: Any = axes.twinx() if any(len(row) > 1 for row in rows) else None
     for n, (density, *phases) in enumerate(rows):
         x = density.points[0] * (units.length_um if units else 1)
         axes.plot(x, scale * density.values, color=f"C{n}", label=f"component {n}")
-        for phase in phases if twin else ():
+        for phase in phases:
             inside = density.values > 1e-3 * density.values.max()
-            twin.plot(x, np.where(inside, np.angle(phase.values), np.nan), ":", color=f"C{n}")  # type: ignore[union-attr]
-            twin.set(ylabel="phase (dotted)", ylim=(-3.3, 3.3))  # type: ignore[union-attr]
+            twin.plot(x, np.where(inside, np.angle(phase.values), np.nan), ":", color=f"C{n}")
+            twin.set(ylabel="phase (dotted)", ylim=(-3.3, 3.3))
     axes.set(xlabel=_label(0, units), ylabel=unit or "|ψ|²", title="density")
     axes.set_ylim(bottom=0)
     if len(rows) > 1:

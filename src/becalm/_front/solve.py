@@ -108,7 +108,7 @@ def checked_settings(
     if (settings.starts or 1) > 1 and (method is not None or initial is not None):
         raise ValueError(
             f"starts={starts} asks for a search, which "
-            f"{'initial' if method is None else 'a named method'} turns off: leave out one of the two"
+            f"{'initial' if method is None else 'a named method'} turns off: leave one out"
         )
     return settings
 

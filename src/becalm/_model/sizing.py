@@ -63,11 +63,10 @@ def _attractive_wavenumber(frequencies: Sequence[float], beta: float, axis: int)
     """Attraction narrows the cloud: to a soliton along a weak axis, and on all near collapse."""
     others = [f for n, f in enumerate(frequencies) if n != axis]
     reduced = abs(beta) * math.prod(math.sqrt(f / (2 * math.pi)) for f in others)
+    tightest = math.sqrt(max(frequencies))
     if not others:
         return 4 * reduced + 7
     if len(others) == 1:
         squeeze = math.pow(max(1 - abs(beta) / 5.8505, 0.003), -0.25)
-        return (
-            7 * squeeze * (max(frequencies) ** 0.5 + min(reduced, 3 * max(frequencies) ** 0.5) / 4)
-        )
-    return 7 * frequencies[axis] ** 0.5 + 5 * min(reduced, 3 * max(frequencies) ** 0.5)
+        return 7 * squeeze * (tightest + min(reduced, 3 * tightest) / 4)
+    return 7 * math.sqrt(frequencies[axis]) + 5 * min(reduced, 3 * tightest)

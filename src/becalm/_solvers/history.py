@@ -40,7 +40,8 @@ class History:
     @classmethod
     def _of(cls, records: Sequence[Record]) -> Self:
         *measured, points = host.array(records, dtype=float).reshape(-1, len(Record._fields)).T
-        return cls(*measured, points.astype(int))  # type: ignore[call-arg]
+        columns = [*measured, points.astype(int)]
+        return cls(*columns)
 
     def _records(self) -> list[Record]:
         columns = [getattr(self, field.name).tolist() for field in fields(self)]
