@@ -32,6 +32,10 @@ def lopsided(x, y, z):
     )
 
 
+def steep(x, y):
+    return 100 * (1 + np.tanh(4 * (np.hypot(x - 0.3, 1.2 * y) - 5)))
+
+
 CASES = {
     "lattice-1d": Problem(cube(16, 4096), lattice(25), 250),
     "harmonic-2d": Problem(cube(8, 128, 128), round_trap, 300),
@@ -40,6 +44,7 @@ CASES = {
     "stirred-3d": Problem(cube(8, 128, 128, 128), stirred, 200),
     "rotating-2d": Problem(cube(10, 256, 256), round_trap, 500, 0.6),
     "lopsided-3d": Problem(cube(8, 120, 110, 90), lopsided, 400),
+    "steep-2d": Problem(cube(8, 400, 400), steep, 200),
 }
 HEADLINE = ("lattice-2d", "lattice-3d", "stirred-3d", "rotating-2d")
 # The baseline cannot solve these.

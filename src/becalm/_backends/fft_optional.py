@@ -80,6 +80,10 @@ class FFTW(FFT):
 
     def _real_to_real(self, name: str, x: Array, axis: int) -> Array:
         _load_wisdom()
+        if is_complex(x):
+            return self._real_to_real(name, x.real, axis) + 1j * self._real_to_real(
+                name, x.imag, axis
+            )
         transform = getattr(import_module("pyfftw.interfaces.scipy_fft"), name)
         return transform(x, axis=axis, workers=self.threads_for(x))
 

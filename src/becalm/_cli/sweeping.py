@@ -43,9 +43,10 @@ class Engine(NamedTuple):
         if self.mpi:
             comm = world()
             with import_module("mpi4py.futures").MPICommExecutor(comm) as executor:
-                if executor is None:  # a worker, whose work is done
-                    raise typer.Exit
-                yield executor
+                if executor is not None:
+                    yield executor
+            if comm.rank:  # a worker, whose work is done
+                raise typer.Exit
         elif self.dask:
             if find_spec("distributed") is None:
                 raise ImportError("--dask needs Dask: pip install 'dask[distributed]'")

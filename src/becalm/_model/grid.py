@@ -92,7 +92,8 @@ class Grid:
 
 def axis_names(chosen: Array) -> str:
     """The axes that a vector of truth values picks, in words."""
-    return " and ".join(AXIS_NAMES[axis] for axis in np.flatnonzero(chosen))
+    names = [AXIS_NAMES[axis] for axis in np.flatnonzero(chosen)]
+    return "x, y and z" if len(names) == 3 else " and ".join(names)
 
 
 def host_coordinates(grid: Grid, backend: Backend) -> tuple[Array, ...]:

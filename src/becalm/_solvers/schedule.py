@@ -60,11 +60,12 @@ def _doubt(stage: Relaxation, point: Point, stop: Stop, tolerance: float, run: R
         )
     energies = host.array([r.relaxed_energy for r in run.records[run.bookmark.stage_began :][-20:]])
     rises = (host.diff(energies) > 1e-6 * (1 + abs(record.energy))).any()
-    if stop is Stop.CAP and (rises or stage.overshoots()):
+    if stop is Stop.CAP and (rises or stage.damping() <= 0):
         return "the iteration oscillates, so κ is too small: use kappa='adaptive'."
     if stop is Stop.CAP:
         return None
-    if (left := stage.relaxed_residual()) > max(100 * tolerance, 100 * record.step_size, 1e-4):
+    left = stage.relaxed_residual()
+    if stage.damping() > 100 and left > max(100 * tolerance, 1e-4):
         return (
             f"SLP's steps are small only because κ is large: its own residual is still {left:.2g}. "
             "Lower tol or kappa, or use the default method."

@@ -96,9 +96,9 @@ class Relaxation:
         gradient = self.hamiltonian.sphere.project(self.psi, self._target)
         return math.sqrt(self.space.inner(gradient, gradient))
 
-    def overshoots(self) -> bool:
-        """Whether the next step would turn the state against itself."""
-        return self.space.inner(self.psi, self._target) <= 0
+    def damping(self) -> float:
+        """The factor by which a step falls short of τ times the gradient. Below 0 it overshoots."""
+        return self.tau * self.space.inner(self.psi, self._target)
 
     def _linearise(self) -> Array:
         """Prepare the next step, which also yields the relaxed energy of ψ."""
