@@ -37,6 +37,8 @@ class SciPyFFT(FFT):
         return self._call("rfft", x, axes)
 
     def irfft(self, x: Array, axes: Axes, sizes: Axes) -> Array:
+        if len(axes) > 1 and x.size < 2**14:  # where a second call would cost more than a copy
+            return self.functions.irfftn(x, s=sizes, axes=axes, **self._options(x))
         if len(axes) > 1:  # in place, where irfftn would work on a copy
             x = self.ifft(x, axes[:-1])
         return self.functions.irfft(x, n=sizes[-1], axis=axes[-1], **self._options(x))

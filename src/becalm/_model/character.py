@@ -1,5 +1,6 @@
 """What kind of landscape a problem has, which decides how much searching it needs."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ class Character(NamedTuple):
         return not any(self)
 
 
+@lru_cache(maxsize=4)
 def character_of(problem: Problem) -> Character:
     """For a problem whose parameters are plain numbers."""
     softest = sum(min(t.bounds()[0], 0.0) for t in problem.terms if isinstance(t, PairTerm))

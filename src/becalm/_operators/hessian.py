@@ -15,10 +15,17 @@ class Hessian:
     def __init__(self, hamiltonian: Hamiltonian, point: Point) -> None:
         self.hamiltonian, self.point, self.space = hamiltonian, point, hamiltonian.space
         self.zero_modes: list[Array] = []
-        potential = hamiltonian.interactions.potential
-        self._diagonal = self.space.field(
-            lambda psi, trap: trap + potential(abs2(psi)) - point.mu, point.psi, point.background
-        )
+        # With one real component, the response of the mean field is diagonal too.
+        self._all_diagonal = self.space.components == 1 and not is_complex(point.psi)
+
+        def diagonal(psi: Array, trap: Array) -> Array:
+            density, interactions = abs2(psi), hamiltonian.interactions
+            field = trap + interactions.potential(density) - point.mu
+            return (
+                field + 2 * interactions.response(density, density) if self._all_diagonal else field
+            )
+
+        self._diagonal = self.space.field(diagonal, point.psi, point.background)
 
     def project(self, vector: Array) -> Array:
         vector = self.hamiltonian.sphere.project_with_phase(self.point.psi, vector)
@@ -30,8 +37,10 @@ class Hessian:
         interactions, psi = self.hamiltonian.interactions, self.point.psi
 
         def formula(vector: Array, linear: Array, psi: Array, diagonal: Array) -> Array:
-            response = interactions.response(abs2(psi), overlap(psi, vector))
-            return linear + diagonal * vector + 2 * response * psi
+            result = linear + diagonal * vector
+            if self._all_diagonal:
+                return result
+            return result + 2 * interactions.response(abs2(psi), overlap(psi, vector)) * psi
 
         linear = self.hamiltonian.linear(vector)
         result = self.space.field(formula, vector, linear, psi, self._diagonal)

@@ -43,6 +43,14 @@ class Ladder:
     def name(self, level: int) -> str:
         return "×".join(map(str, self.shapes[level]))
 
+    def next_worth_solving(self, level: int) -> int:
+        """Setting up a small grid costs more than it saves, unless it is a good step finer."""
+        points = [math.prod(shape) for shape in self.shapes]
+        worthy = (
+            n for n in range(level + 1, self.top) if points[n] > min(3 * points[level], 2**15)
+        )
+        return next(worthy, self.top)
+
     def level_of(self, space: Space) -> int:
         return self.shapes.index(space.grid.shape)
 
@@ -127,7 +135,11 @@ class Climber(NamedTuple):
             if level == ladder.top:
                 break
             stop, truncation = self._settle(descent, floor, near)
-            level = ladder.top if truncation < 10 * max(floor, descent.residual) else level + 1
+            level = (
+                ladder.top
+                if truncation < 10 * max(floor, descent.residual)
+                else ladder.next_worth_solving(level)
+            )
             state, near = Snapshot(descent.space, descent.psi), True
             del descent
         descent.certify(self.tolerance)

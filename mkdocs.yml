@@ -1,0 +1,52 @@
+site_name: becalm
+site_description: Ground states of Bose–Einstein condensates
+use_directory_urls: false # so that the site can be read straight from disk
+exclude_docs: figures/
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - index.md
+  - tutorial.md
+  - Guide:
+      - methods.md
+      - warnings.md
+      - models.md
+      - files.md
+      - backends.md
+      - pytorch.md
+      - clusters.md
+  - Reference:
+      - conventions.md
+      - api.md
+      - format.md
+      - paper.md
+      - performance.md
+      - architecture.md
+
+validation:
+  anchors: warn
+  omitted_files: warn
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.superfences
+  - pymdownx.snippets: { check_paths: true, base_path: [docs/figures] }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
