@@ -53,7 +53,7 @@ class Baseline:
         return mu - 0.5 * self.inner(psi, repulsion), self.inner(gradient, gradient) ** 0.5
 
     def starts(self):
-        """A Gaussian. Under rotation, the seven starts of Bao, Wang and Markowich (2005)."""
+        """A Gaussian. Under rotation, seven usual mixes of it with a vortex."""
         gaussian = np.exp(-0.5 * sum(x * x for x in self.x))
         if not self.omega:
             return [gaussian]

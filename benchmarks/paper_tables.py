@@ -106,9 +106,9 @@ def errors_in_tau(order, inverse_tau):
     return _errors(quietly(example1(), SLP(1 / inverse_tau, order), initial=GAUSSIAN, tol=1e-12))
 
 
-def errors_in_space(order, inverse_h):
-    method = AdaptiveSLP(0.1, 1e-6, 10, order)
-    return _errors(quietly(example1(32 * inverse_h), method, initial=GAUSSIAN, tol=1e-12))
+def errors_in_space(order, inverse_h, cap=80_000):
+    problem, method = example1(32 * inverse_h), AdaptiveSLP(0.1, 1e-6, 10, order)
+    return _errors(quietly(problem, method, initial=GAUSSIAN, tol=1e-12, max_iterations=cap))
 
 
 def errors_in_2d(number, inverse_tau):

@@ -92,6 +92,7 @@ class Descent:
         if self.residual > 0.7 * self._best_certified:
             return Stop.ROUND_OFF
         self._best_certified = self.residual
+        self.aim = min(self.aim, self.tolerance / 4)  # leaves room for the round-off that was seen
         return None
 
     def refresh(self) -> None:

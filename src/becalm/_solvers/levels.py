@@ -33,11 +33,8 @@ class Ladder:
 
     def __getitem__(self, level: int) -> Hamiltonian:
         if self._latest[0] != level:  # only one is kept, to spare memory
-            shape = self.shapes[level]
-            self._latest = (
-                level,
-                self.finest if level == self.top else coarsened(self.finest, shape),
-            )
+            finest, shape = self.finest, self.shapes[level]
+            self._latest = level, finest if level == self.top else coarsened(finest, shape)
         return self._latest[1]
 
     def name(self, level: int) -> str:
@@ -46,10 +43,8 @@ class Ladder:
     def next_worth_solving(self, level: int) -> int:
         """Setting up a small grid costs more than it saves, unless it is a good step finer."""
         points = [math.prod(shape) for shape in self.shapes]
-        worthy = (
-            n for n in range(level + 1, self.top) if points[n] > min(3 * points[level], 2**15)
-        )
-        return next(worthy, self.top)
+        least = min(3 * points[level], 2**15)
+        return next((n for n in range(level + 1, self.top) if points[n] > least), self.top)
 
     def level_of(self, space: Space) -> int:
         return self.shapes.index(space.grid.shape)
@@ -81,8 +76,8 @@ def coarsened(finest: Hamiltonian, shape: Sequence[int]) -> Hamiltonian:
     # Polynomials overshoot at a hard step, which must not dig a well. A smooth trap can dip
     # between its points, but not by this much if the grid resolves it.
     lowest = finest.potential_range[0] - 0.05 / max(source.grid.spacing) ** 2
-    excess = target.field(lambda v: v + positive(lowest - v), potential)
-    return Hamiltonian(problem.replace(grid=grid), source.backend, excess)
+    raised = target.field(lambda v: v + positive(lowest - v), potential)
+    return Hamiltonian(problem.replace(grid=grid), source.backend, raised)
 
 
 def carry(state: Snapshot, hamiltonian: Hamiltonian) -> Array:
@@ -135,11 +130,8 @@ class Climber(NamedTuple):
             if level == ladder.top:
                 break
             stop, truncation = self._settle(descent, floor, near)
-            level = (
-                ladder.top
-                if truncation < 10 * max(floor, descent.residual)
-                else ladder.next_worth_solving(level)
-            )
+            resolved = truncation < 10 * max(floor, descent.residual)
+            level = ladder.top if resolved else ladder.next_worth_solving(level)
             state, near = Snapshot(descent.space, descent.psi), True
             del descent
         descent.certify(self.tolerance)

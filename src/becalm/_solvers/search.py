@@ -44,11 +44,8 @@ class Search:
         effort = wanted or self._starts.default_effort()
         aim = 3e-4 if self._hamiltonian.rotating else 1e-5
         while mark.starts_done < effort:
-            if (
-                not wanted
-                and mark.confirmations >= _CONFIRMATIONS
-                and mark.challenges >= _CHALLENGES
-            ):
+            proven = mark.confirmations >= _CONFIRMATIONS and mark.challenges >= _CHALLENGES
+            if proven and not wanted:
                 break
             size = min(max(4, effort // _ROUNDS), self._until - run.iterations)
             if size <= 0:

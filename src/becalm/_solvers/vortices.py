@@ -42,14 +42,10 @@ def locate(space: Space, psi: Array, height: float = 0.0) -> Array:
     values = host.concatenate([values, *next_rows]).astype(complex)
     windings = _windings(values)
     cells = host.argwhere((windings != 0) & (inside[: len(windings), :-1] > _IN_THE_CLOUD))
-    found = [
-        (
-            *(cell + _zero_in_cell(values[i : i + 2, j : j + 2]) + (space.rows.start, 0)),
-            windings[i, j],
-        )
-        for cell in cells
-        for i, j in [cell]
-    ]
+    found = []
+    for i, j in cells:
+        u, v = _zero_in_cell(values[i : i + 2, j : j + 2])
+        found.append((space.rows.start + i + u, j + v, windings[i, j]))
     vortices = _merged([row for part in backend.team.collect(found) for row in part])
     vortices[:, :2] = vortices[:, :2] * grid.spacing + [axis[0] for axis in grid.axes]
     return vortices
