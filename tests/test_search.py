@@ -88,17 +88,14 @@ def test_a_rotating_mixture_of_equal_parts_is_no_worse_than_one_gas():
     assert mixture.energy <= solve(SMALL).energy + 1e-6
 
 
-def test_dipolar_droplets_line_up():
-    grid, terms = (
-        Grid([(-6.5, 6.5), (-2.8, 2.8), (-6, 6)], (48, 20, 24)),
-        [Dipolar(1450), LeeHuangYang(900)],
-    )
-    state = quietly(
-        Problem(grid, "(x^2 + 9 * y^2 + 9 * z^2) / 2", 1000, terms=terms), None, starts=2, tol=1e-4
-    )
-    line = state.density.sum(axis=(1, 2))
-    peaks = (line[1:-1] > line[2:]) & (line[1:-1] > line[:-2]) & (line[1:-1] > 0.2 * line.max())
-    assert peaks.sum() >= 2
+def test_the_lower_of_two_rows_of_droplets_wins():
+    """The plain cloud breaks into three droplets, at 15.25068. Descending from four gives less."""
+    grid = Grid([(-7.5, 7.5), (-2.8, 2.8), (-6, 6)], (72, 28, 36))
+    terms = [Dipolar(1450), LeeHuangYang(900)]
+    problem = Problem(grid, "(x^2 + 9 * y^2 + 9 * z^2) / 2", 1000, terms=terms)
+    state = solve(problem, starts=2, tol=1e-3)
+    assert state.energy == approx(15.24858, abs=1e-4)
+    assert len(state.minima) == 2
 
 
 def test_vortices_are_placed_finer_than_the_grid_and_noise_outside_is_ignored(backend):

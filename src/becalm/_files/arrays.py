@@ -101,14 +101,8 @@ def _hdf5_variables(path: Path) -> dict[str, Array]:
 
 def _from_table(path: Path, what: str, grid: Grid) -> Array:
     table, shape = read_table(path, what, grid.shape), grid.shape
-    # x before the values says where they belong, and must then agree with the grid.
-    if table.shape == (shape[0], 2) and grid.ndim == 1:
-        if not np.allclose(table[:, 0], grid.axes[0], rtol=0, atol=0.01 * grid.spacing[0]):
-            raise ValueError(
-                f"{what} {str(path)!r} has two columns, but the first is not the grid's x, which "
-                f"starts at {grid.axes[0][0]:g} in steps of {grid.spacing[0]:g}"
-            )
-        return table[:, 1]
+    if grid.ndim == 1 and len(table) == shape[0] and table.shape[1] <= 2:
+        return _values_beside_x(table, grid, f"{what} {str(path)!r}")
     if grid.ndim == 3 and table.shape == (shape[0] * shape[1], shape[2]):
         return table.reshape(shape)
     if grid.ndim > 1 and table.size == math.prod(shape) and 1 in table.shape:
@@ -117,3 +111,17 @@ def _from_table(path: Path, what: str, grid: Grid) -> Array:
             "Write a row for each x (in 3D, for each x and y), or use a .npy file."
         )
     return table
+
+
+def _values_beside_x(table: Array, grid: Grid, name: str) -> Array:
+    """A column of x says where the values belong, and must then agree with the grid."""
+    (x,), (h,) = grid.axes, grid.spacing
+    others = [column for column in table.T if not np.allclose(column, x, rtol=0, atol=0.01 * h)]
+    if not others:
+        raise ValueError(f"{name} holds only the grid's x. If that is meant, give the formula 'x'.")
+    if len(others) > 1:
+        raise ValueError(
+            f"{name} has two columns, but neither is the grid's x, which starts at {x[0]:g} in "
+            f"steps of {h:g}"
+        )
+    return others[0]

@@ -12,6 +12,7 @@ from becalm._files.text import read_text
 SIZE_LIMIT = 512 * 2**20
 _MINUS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", '"': None})
 _NUMBER = re.compile(r"\(?[-+]?(?:[0-9]|[.,][0-9]|nan\b|inf)[-+0-9.,eEdDijnaf)]*", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|^```.*")  # but not a spreadsheet's #DIV/0!
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[.,][0-9]{3})+")
 
 Line = tuple[int, str]
@@ -20,7 +21,7 @@ Line = tuple[int, str]
 def read_table(path: Path, what: str, shape: tuple[int, ...]) -> Array:
     """The rows of the file, which should hold a field of this shape."""
     text = read_text(path, what, SIZE_LIMIT).translate(_MINUS)
-    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(text.split("\n"), 1)]
+    lines = [(n, _COMMENT.sub("", line).strip()) for n, line in enumerate(text.split("\n"), 1)]
     lines = [(n, line) for n, line in lines if line.strip(",; \t") and not line.startswith("%")]
     headings = 0
     while headings < min(len(lines), 10) and _is_heading(lines[headings][1]):
@@ -98,6 +99,8 @@ def _require_decimal_commas(lines: list[Line], rows: list[list[str]]) -> None:
 def _cell(cell: str, line: int) -> complex:
     """Also complex numbers, and Fortran's exponents."""
     try:
+        if re.fullmatch(r"\([^ij]*\)", cell):  # an accountant's minus sign, which complex() drops
+            raise ValueError(cell)
         return complex(re.sub(r"i(?=\)?$)", "j", re.sub("[dD]", "e", cell)))
     except ValueError:
         what = f"{cell[:40]!r}, which is not a number" if cell else "an empty cell"

@@ -5,7 +5,7 @@ import unicodedata
 
 from becalm._errors import unknown_name
 
-# Atomic masses in daltons, from the Atomic Mass Evaluation (Wang et al., Chin. Phys. C 45, 2021).
+# Atomic masses in daltons, from the Atomic Mass Evaluation of 2020.
 _ELEMENTS = {
     ("H", "hydrogen"): {1: 1.00782503},
     ("He", "helium"): {4: 4.00260325},

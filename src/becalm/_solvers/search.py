@@ -42,7 +42,8 @@ class Search:
         """Run so many starts; or by default, until the best has stood up to enough of them."""
         run, mark = self._run, self._mark
         effort = wanted or self._starts.default_effort()
-        aim = 3e-4 if self._hamiltonian.rotating else 1e-5
+        costly = self._hamiltonian.rotating or self._hamiltonian.interactions.pairs
+        aim = 3e-4 if costly else 1e-5
         while mark.starts_done < effort:
             proven = mark.confirmations >= _CONFIRMATIONS and mark.challenges >= _CHALLENGES
             if proven and not wanted:
@@ -121,7 +122,7 @@ def _candidate(finish: Finish) -> Candidate:
 
 
 def _same(a: Minimum, b: Minimum, scale: float) -> bool:
-    close = abs(a.energy - b.energy) < _SAME_ENERGY * scale + max(a.error, b.error)
+    close = abs(a.energy - b.energy) < _SAME_ENERGY * scale + min(a.error, b.error)
     return close and abs(a.angular_momentum - b.angular_momentum) < _SAME_ANGULAR_MOMENTUM
 
 

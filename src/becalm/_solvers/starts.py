@@ -11,6 +11,7 @@ from becalm._solvers.patterns import Patterns
 
 _NUDGE = 1e-3
 _LUMPS = 3  # widths to try where the trap leaves an attractive gas free
+_ROWS = 6
 _FILLS_THE_BOX = 0.25  # rms width over length; that of a uniform gas is 0.29
 
 
@@ -88,6 +89,11 @@ class Starts:
             psi = space.flat(space.unflat(psi) * space.xp.exp(-tightness * cloud.scaled(axis) ** 2))
         if index < (_LUMPS if len(free) else 1):
             return psi
+        if self._hamiltonian.interactions.pairs and index <= _ROWS:
+            # Rows of droplets along the longest axis, with a droplet or a gap in the middle.
+            along = cloud.scaled(int(host.argmax(cloud.widths.round(6))))
+            ripple = (-1) ** index * space.xp.cos((2 + index // 2 * 1.5) * along)
+            return psi * self._weights(space.spread(ripple))
         return psi * self._weights(self._waves(random, random.uniform(0.3, 3.0)))
 
     def _parted(self, psi: Array, index: int, random: Any) -> Array:

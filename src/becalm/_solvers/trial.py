@@ -45,7 +45,9 @@ def shaping_energy(hamiltonian: Hamiltonian, psi: Array) -> float:
     space, density = hamiltonian.space, hamiltonian.space.density(psi)
     kinetic = space.dot(psi, hamiltonian.linear(psi)) + hamiltonian.kinetic_correction(psi)
     repulsion = space.dot(density, hamiltonian.interactions.local_stiffness(density))
-    return sum(space.backend.fetch(kinetic + 0.5 * repulsion)) + max(space.grid.lengths) ** -2
+    # Attraction cancels most of a repulsion beside it, and what is left is the size of the rest.
+    weight = 0.0 if character_of(hamiltonian.problem).attractive else 0.5
+    return sum(space.backend.fetch(kinetic + weight * repulsion)) + max(space.grid.lengths) ** -2
 
 
 def run_here(hamiltonian: Hamiltonian, trials: list[Trial]) -> Iterable[Finish]:
