@@ -8,8 +8,10 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 
+extra_css: [formulas.css]
+
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - Guide:
       - methods.md

@@ -70,9 +70,10 @@ def _doubt(stage: Relaxation, point: Point, stop: Stop, tolerance: float, run: R
             f"SLP's steps are small only because κ is large: its own residual is still {left:.2g}. "
             "Lower tol or kappa, or use the default method."
         )
-    if character_of(hamiltonian.problem).convex and sign_defect(hamiltonian, point.psi) > 1e-2:
+    if character_of(hamiltonian.problem).convex and sign_defect(hamiltonian, point.psi) > 1e-3:
         return (
-            "the state has nodes or a winding phase, so it is an excited state: SLP keeps the "
-            "symmetry of its start. Start from a positive state, or use the default method."
+            "the state has nodes or a winding phase, so it is an excited state. SLP keeps the "
+            "symmetry of its start, and at order 2 a large τ can fill an empty well with the wrong "
+            "sign. Leave out initial, lower tau, or use the default method."
         )
     return None
