@@ -91,13 +91,14 @@ class Hamiltonian:
         field = self.interactions.long_range(density)
         return Background(trap + field, self.space.dot(density, field))
 
-    def effective_trap(self) -> Array:
+    def effective_trap(self, trap: Array | None = None) -> Array:
         """W = V − Ω²(x² + y²)/2: the trap less the centrifugal potential."""
+        trap = self.potential if trap is None else trap
         if not self.rotating:
-            return self.potential
+            return trap
         space = self.space
         x, y = space.coordinate(0), space.coordinate(1)
-        return space.flat(space.unflat(self.potential) - 0.5 * self.omega**2 * (x * x + y * y))
+        return space.flat(space.unflat(trap) - 0.5 * self.omega**2 * (x * x + y * y))
 
     def kinetic_correction(self, psi: Array) -> Any:
         """What turns ⟨ψ, Lψ⟩ into the kinetic energy in the rotating frame, by component."""

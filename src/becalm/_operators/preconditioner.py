@@ -1,4 +1,4 @@
-"""An approximate inverse of the Hessian: s (α − Δ/2)⁻¹ s, with s diagonal in real space.
+"""An approximate inverse of the Hessian: s (α + T)⁻¹ s, with T kinetic and s diagonal in space.
 
 The symmetric form is that of Antoine, Levitt and Tang (2017). Here 1/s² is α plus the local part
 of the Hessian, not of H, which takes a third as many iterations on an optical lattice.
@@ -6,15 +6,18 @@ of the Hessian, not of H, which takes a third as many iterations on an optical l
 
 from becalm._backends import Array, Pass, abs2, positive
 from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.kinetic import drift
 from becalm._operators.landscape import Point
-from becalm._operators.spectral import Multiplier
+from becalm._operators.spectral import Multiplier, Spectrum
 
 
 class Preconditioner:
     def __init__(self, hamiltonian: Hamiltonian, point: Point) -> None:
         self._space = space = hamiltonian.space
-        interactions, shift = hamiltonian.interactions, _shift(hamiltonian, point)
-        # The modulus of ψ feels the stiffness twice, and its phase not at all.
+        interactions = hamiltonian.interactions
+        trap = hamiltonian.effective_trap(point.background)
+        shift = _shift(hamiltonian, point, trap)
+        # The modulus of ψ feels the stiffness twice. Its phase does not feel it at all.
         weight = 1 if hamiltonian.rotating else 2
 
         def scale(psi: Array, trap: Array) -> Array:
@@ -22,19 +25,34 @@ class Preconditioner:
             field = interactions.potential(density) + weight * interactions.local_stiffness(density)
             return 1 / (shift + positive(trap + field - point.mu)) ** 0.5
 
-        self._scale = space.field(scale, point.psi, point.background)
-        alpha = shift[0]
-        self._smooth = Multiplier(
-            space, lambda spectrum: alpha / (alpha + 0.5 * spectrum.squared())
-        )
+        self._scale = space.field(scale, point.psi, trap)
+        self._factors = _kinetic_factors(hamiltonian, shift[0])
 
     def __call__(self, vector: Array) -> Array:
-        space = self._space
-        smoothed = self._smooth(space.field(lambda v, s: v * s, vector, self._scale))
-        return space.backend.scale(smoothed, self._scale)
+        vector = self._space.field(lambda v, s: v * s, vector, self._scale)
+        for factor in self._factors:
+            vector = factor(vector)
+        return self._space.backend.scale(vector, self._scale)
 
 
-def _shift(hamiltonian: Hamiltonian, point: Point) -> Array:
+def _kinetic_factors(hamiltonian: Hamiltonian, alpha: Array) -> list[Multiplier]:
+    """α/(α + T). Under rotation T is taken in the frame, where the gas is nearly at rest."""
+    space = hamiltonian.space
+    if not hamiltonian.rotating:
+        return [Multiplier(space, lambda spectrum: alpha / (alpha + 0.5 * spectrum.squared()))]
+
+    def damping(spectrum: Spectrum, axis: int) -> Array:
+        k, *vertical = spectrum.k
+        momenta = [k + hamiltonian.omega * drift(spectrum, axis), *vertical]
+        return alpha / (alpha + 0.5 * sum(p * p for p in momenta))
+
+    # The momenta along x and y do not commute, so one is split around the other for symmetry.
+    outer = Multiplier(space, lambda spectrum: damping(spectrum, 1) ** 0.5, [1])
+    inner = Multiplier(space, lambda spectrum: damping(spectrum, 0), range(0, space.grid.ndim, 2))
+    return [outer, inner, outer]
+
+
+def _shift(hamiltonian: Hamiltonian, point: Point, trap: Array) -> Array:
     """α: the energy at which the state's own excitations begin."""
     space, xp = hamiltonian.space, hamiltonian.space.xp
 
@@ -43,9 +61,7 @@ def _shift(hamiltonian: Hamiltonian, point: Point) -> Array:
         stiffness = hamiltonian.interactions.local_stiffness(density)
         return Pass(dots=[(psi, linear), (density, stiffness)], maxima=[trap - point.mu])
 
-    _, (linear, stiffness), (height,) = space.map(
-        formula, point.psi, point.linear, point.background
-    )
+    _, (linear, stiffness), (height,) = space.map(formula, point.psi, point.linear, trap)
     kinetic = linear + hamiltonian.kinetic_correction(point.psi)
     lowest_wave = max(space.grid.lengths) ** -2
     shift = 3 * abs(space.total(kinetic)) + space.total(stiffness) + lowest_wave
