@@ -24,9 +24,10 @@ _PATIENCE, _PATIENCE_AT_ROUND_OFF = 2000, 40
 
 
 def default_depth(space: Space, complex_state: bool) -> int:
-    """Soft vortex modes repay a long memory. A real state has none, and a large grid no room."""
+    """Soft vortex modes repay a long memory only on a small grid, and a large one has no room."""
     numbers = space.points * space.components * (1 + complex_state)
-    return max(1, min(30 if complex_state else 4, 2**21 // numbers))
+    wanted = (30 if numbers <= 2**14 else 2) if complex_state else 4
+    return max(1, min(wanted, 2**21 // numbers))
 
 
 def default_tolerance(space: Space, mu: float) -> float:

@@ -15,7 +15,7 @@ from becalm._solvers.fate import lost
 from becalm._solvers.lbfgs import Descent
 
 _STEPS = 800
-_DEPTH = 3  # far from a minimum, a longer memory costs more than it saves
+_DEPTH = 2  # far from a minimum, a longer memory costs more than it saves
 # A state is dropped once it lies above the best by more than the margin (of the shaping energy),
 # plus what it would gain in so many more laps at its present pace.
 _LAP, _LAPS_AHEAD, _MARGIN = 30, 6, 1e-4
