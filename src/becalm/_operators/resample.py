@@ -18,7 +18,10 @@ def resample(field: Array, source: Space, target: Space, spectral: bool = True) 
     """
     old, new, backend = source.grid, target.grid, target.backend
     array, shape = source.unflat(field), list(old.shape)
-    for axis, size in enumerate(new.shape):
+    sizes = list(enumerate(new.shape))
+    if backend.team.size > 1 and target.points < source.points:
+        sizes.reverse()  # so that the ranks exchange the field when it is smallest
+    for axis, size in sizes:
         same_box = (old.box[axis], old.boundary[axis]) == (new.box[axis], new.boundary[axis])
         if same_box and size == shape[axis]:
             continue
