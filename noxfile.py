@@ -5,7 +5,9 @@ from pathlib import Path
 
 import nox
 
-nox.options.default_venv_backend = "venv"  # pip finds PyTorch's CPU build where uv would not
+nox.needs_version = ">=2026.10.20"
+nox.options.default_venv_backend = "virtualenv"  # pip finds PyTorch's CPU build where uv would not
+nox.options.parallel = 2  # for the sessions that mostly install; the others fill the cores alone
 nox.options.error_on_external_run = True
 
 TORCH = "torch==2.13.0"
@@ -21,6 +23,8 @@ BACKENDS = {
 
 
 def install(session, *packages):
+    """Only the modules that get imported are compiled, and each of those only once."""
+    session.env["PYTHONDONTWRITEBYTECODE"] = None
     session.install("--no-compile", *packages)
 
 
@@ -36,7 +40,7 @@ def has_cuda(session):
     return bool(listing) and "GPU 0" in listing
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def lint(session):
     """Ruff on all code, and the check that imports run one way through the layers."""
     install(session, "ruff", "import-linter")
@@ -45,7 +49,7 @@ def lint(session):
     session.run("lint-imports", "--no-cache", env={"PYTHONPATH": "src"})
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def types(session):
     """Strict mypy on the source."""
     install(session, ".[plot,mpi]", TORCH, "mypy", "scipy-stubs")
@@ -63,14 +67,14 @@ def tests(session, backend):
     pytest(session, f"--backend={backend}", *selection)
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def cupy_signatures(session):
     """What can be checked of CuPy without a device."""
     install(session, *PYTEST, ".[cupy]")
     session.run("pytest", "-q", "tests/libraries/test_cupy.py")
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 @nox.parametrize("provider", ["ducc", "fftw", "mkl"], ids=["ducc", "fftw", "mkl"])
 def fft(session, provider):
     """An optional FFT provider."""
@@ -85,7 +89,7 @@ def mpi(session):
     session.run("pytest", "-q", "tests/libraries/test_mpi.py", *session.posargs)
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def wheel(session):
     """The plain install, from a wheel, run outside the checkout."""
     folder, example = Path(session.create_tmp()).resolve(), Path("examples/example2.toml").resolve()
@@ -98,7 +102,7 @@ def wheel(session):
     session.run("python", "-I", "-c", check)
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def docs(session):
     """The manual, built strictly into site/."""
     install(session, "mkdocs<2", "mkdocs-material", "mkdocstrings[python]")

@@ -8,6 +8,7 @@ import resource
 import shutil
 import subprocess
 import sys
+from operator import itemgetter
 from pathlib import Path
 
 import becalm
@@ -100,7 +101,9 @@ def main():
     if options.rank:
         on_each_rank(options.points)
         return
-    one, two = (launch(ranks, options.points) for ranks in (1, 2))
+    # They take turns, so that a busy spell hits both.
+    turns = [[launch(ranks, options.points) for ranks in (1, 2)] for _ in range(3)]
+    one, two = (min(runs, key=itemgetter("seconds")) for runs in zip(*turns, strict=True))
     rows = [
         [
             ranks,

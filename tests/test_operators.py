@@ -8,6 +8,7 @@ from becalm import Dipolar, Grid, LeeHuangYang, PowerLaw, Problem, Rabi
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.hessian import Hessian
 from becalm._operators.landscape import evaluate, retract, survey
+from becalm._operators.preconditioner import Preconditioner
 from becalm._operators.relaxed import RelaxedEnergy
 from becalm._operators.resample import resample
 from becalm._operators.space import Space
@@ -123,6 +124,20 @@ def test_a_tiny_tau_keeps_its_digits(backend, omega):
     assert float(becalm.relaxed_energy(problem, psi, 1e-11)) == approx(
         float(becalm.energy(problem, psi)), abs=1e-11
     )
+
+
+@pytest.mark.parametrize(
+    ("model", "omega"), [("2d", 0), ("rotating", 0.1), ("rotating", 0.95), ("rotating-3d", -0.95)]
+)
+def test_the_preconditioner_is_symmetric_and_positive(backend, model, omega):
+    problem = MODELS[model].replace(omega=omega)
+    operator, psi = Hamiltonian(problem, backend), smooth_state(problem)
+    precondition = Preconditioner(operator, evaluate(operator, flat(operator, psi)))
+    noise = np.random.default_rng(0).normal(size=(2, *psi.shape))
+    a, b = (flat(operator, rough * np.exp(1j * noise[0]) if omega else rough) for rough in noise)
+    product = operator.space.inner
+    assert product(a, precondition(b)) == approx(product(b, precondition(a)), rel=1e-10)
+    assert product(a, precondition(a)) > 0
 
 
 def test_the_chemical_potential_of_a_gaussian(backend):

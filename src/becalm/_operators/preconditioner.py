@@ -10,12 +10,15 @@ from becalm._operators.kinetic import drift
 from becalm._operators.landscape import Point
 from becalm._operators.spectral import Multiplier, Spectrum
 
+# The frame pays while the grid's highest kinetic energy is within this many centrifugal energies.
+_FRAME_PAYS = 150
+
 
 class Preconditioner:
     def __init__(self, hamiltonian: Hamiltonian, point: Point) -> None:
         self._space = space = hamiltonian.space
-        interactions = hamiltonian.interactions
-        trap = hamiltonian.effective_trap(point.background)
+        interactions, in_frame = hamiltonian.interactions, _frame_pays(hamiltonian, point.psi)
+        trap = hamiltonian.effective_trap(point.background) if in_frame else point.background
         shift = _shift(hamiltonian, point, trap)
         # The modulus of ψ feels the stiffness twice. Its phase does not feel it at all.
         weight = 1 if hamiltonian.rotating else 2
@@ -26,7 +29,7 @@ class Preconditioner:
             return 1 / (shift + positive(trap + field - point.mu)) ** 0.5
 
         self._scale = space.field(scale, point.psi, trap)
-        self._factors = _kinetic_factors(hamiltonian, shift[0])
+        self._factors = _kinetic_factors(hamiltonian, shift[0], in_frame)
 
     def __call__(self, vector: Array) -> Array:
         vector = self._space.field(lambda v, s: v * s, vector, self._scale)
@@ -35,10 +38,21 @@ class Preconditioner:
         return self._space.backend.scale(vector, self._scale)
 
 
-def _kinetic_factors(hamiltonian: Hamiltonian, alpha: Array) -> list[Multiplier]:
-    """α/(α + T). Under rotation T is taken in the frame, where the gas is nearly at rest."""
-    space = hamiltonian.space
+def _frame_pays(hamiltonian: Hamiltonian, psi: Array) -> bool:
+    """A gas that turns fast is nearly at rest in the rotating frame, so T is best taken there.
+
+    But that T goes an axis at a time, which damps short diagonal waves twice over.
+    """
     if not hamiltonian.rotating:
+        return False
+    space, centrifugal = hamiltonian.space, hamiltonian.potential - hamiltonian.effective_trap()
+    return _FRAME_PAYS * space.inner(space.density(psi), centrifugal) > space.highest_kinetic
+
+
+def _kinetic_factors(hamiltonian: Hamiltonian, alpha: Array, in_frame: bool) -> list[Multiplier]:
+    """Their product is about α/(α + T)."""
+    space = hamiltonian.space
+    if not in_frame:
         return [Multiplier(space, lambda spectrum: alpha / (alpha + 0.5 * spectrum.squared()))]
 
     def damping(spectrum: Spectrum, axis: int) -> Array:
