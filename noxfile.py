@@ -7,7 +7,8 @@ import nox
 
 nox.needs_version = ">=2026.10.20"
 nox.options.default_venv_backend = "virtualenv"  # pip finds PyTorch's CPU build where uv would not
-nox.options.parallel = 2  # for the sessions that mostly install; the others fill the cores alone
+nox.options.parallel = 2  # so that one session tests while another installs
+nox.options.allow_parallel = True
 nox.options.error_on_external_run = True
 
 TORCH = "torch==2.13.0"
@@ -40,7 +41,7 @@ def has_cuda(session):
     return bool(listing) and "GPU 0" in listing
 
 
-@nox.session(allow_parallel=True)
+@nox.session
 def lint(session):
     """Ruff on all code, and the check that imports run one way through the layers."""
     install(session, "ruff", "import-linter")
@@ -49,7 +50,7 @@ def lint(session):
     session.run("lint-imports", "--no-cache", env={"PYTHONPATH": "src"})
 
 
-@nox.session(allow_parallel=True)
+@nox.session
 def types(session):
     """Strict mypy on the source."""
     install(session, ".[plot,mpi]", TORCH, "mypy", "scipy-stubs")
@@ -67,14 +68,14 @@ def tests(session, backend):
     pytest(session, f"--backend={backend}", *selection)
 
 
-@nox.session(allow_parallel=True)
+@nox.session
 def cupy_signatures(session):
     """What can be checked of CuPy without a device."""
     install(session, *PYTEST, ".[cupy]")
     session.run("pytest", "-q", "tests/libraries/test_cupy.py")
 
 
-@nox.session(allow_parallel=True)
+@nox.session
 @nox.parametrize("provider", ["ducc", "fftw", "mkl"], ids=["ducc", "fftw", "mkl"])
 def fft(session, provider):
     """An optional FFT provider."""
@@ -82,14 +83,14 @@ def fft(session, provider):
     session.run("pytest", "-q", f"--fft={provider}", "tests/test_fft.py", *session.posargs)
 
 
-@nox.session
+@nox.session(allow_parallel=False)  # ranks wait by spinning, so they need the cores
 def mpi(session):
     """One grid on 2 and 3 ranks, and sweeps on mpi4py.futures."""
     install(session, *PYTEST, ".[mpi,plot]", "mpich")
     session.run("pytest", "-q", "tests/libraries/test_mpi.py", *session.posargs)
 
 
-@nox.session(allow_parallel=True)
+@nox.session
 def wheel(session):
     """The plain install, from a wheel, run outside the checkout."""
     folder, example = Path(session.create_tmp()).resolve(), Path("examples/example2.toml").resolve()
@@ -102,7 +103,7 @@ def wheel(session):
     session.run("python", "-I", "-c", check)
 
 
-@nox.session(allow_parallel=True)
+@nox.session
 def docs(session):
     """The manual, built strictly into site/."""
     install(session, "mkdocs<2", "mkdocs-material", "mkdocstrings[python]")

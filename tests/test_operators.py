@@ -131,8 +131,9 @@ def test_a_tiny_tau_keeps_its_digits(backend, omega):
 )
 def test_the_preconditioner_is_symmetric_and_positive(backend, model, omega):
     problem = MODELS[model].replace(omega=omega)
-    operator, psi = Hamiltonian(problem, backend), smooth_state(problem)
-    precondition = Preconditioner(operator, evaluate(operator, flat(operator, psi)))
+    operator, psi = Hamiltonian(problem, backend), smooth_state(problem) ** (0.3 if omega else 1)
+    wide = operator.sphere.normalise(flat(operator, psi))  # so that fast rotation takes the frame
+    precondition = Preconditioner(operator, evaluate(operator, wide))
     noise = np.random.default_rng(0).normal(size=(2, *psi.shape))
     a, b = (flat(operator, rough * np.exp(1j * noise[0]) if omega else rough) for rough in noise)
     product = operator.space.inner

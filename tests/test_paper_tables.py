@@ -19,8 +19,8 @@ def test_tables_1_and_2(order, inverse_tau):
 
 @pytest.mark.parametrize(("order", "inverse_h"), rows(paper.IN_SPACE))
 def test_tables_3_and_4(order, inverse_h):
-    # Only the first order on a fine grid needs all of the paper's steps to meet these bounds.
-    cap = 3000 if inverse_h < 4 else 80_000 if order == 1 else 20_000
+    # These bounds are met well within the paper's 80 000 steps a stage.
+    cap = 3000 if inverse_h < 4 else 40_000 if order == 1 else 5000
     errors = paper.errors_in_space(order, inverse_h, cap)
     # The smallest printed entries show the paper's own reference error and its iteration cap.
     comparable = {1: 3, 2: 3, 4: 2, 8: 0}[inverse_h]

@@ -8,7 +8,12 @@ from becalm import RLBFGS, Dipolar, Grid, LeeHuangYang, Problem, find_vortices, 
 from benchmarks.cases import ROTATING
 from benchmarks.paper_tables import quietly
 
-SMALL = Problem(cube(7, 48, 48), TRAP, 100, 0.6)
+SMALL = Problem(cube(7, 60, 60), TRAP, 100, 0.6)  # a coarser grid favours some angles of the pair
+
+
+@pytest.fixture(scope="module")
+def lowest():
+    return solve(SMALL).energy
 
 
 @pytest.mark.parametrize(("row", "seed"), [(0, 0), (0, 1), (2, 0), (2, 2), (3, 3), (6, 4)])
@@ -20,9 +25,9 @@ def test_the_lowest_known_rotating_states(row, seed):
     assert list(find_vortices(state)[:, 2]) == [1] * known.vortices
 
 
-def test_the_search_on_every_backend(backend):
+def test_the_search_on_every_backend(backend, lowest):
     state = solve(SMALL, backend=backend, starts=6)
-    assert float(state.energy) == approx(solve(SMALL).energy, abs=1e-6)
+    assert float(state.energy) == approx(lowest, abs=1e-6)
     assert len(find_vortices(state)) == 2
 
 
@@ -35,9 +40,9 @@ def test_a_seed_gives_the_same_bits_and_the_minima_are_reported():
     assert len(solve(SMALL, starts=1).minima) == 1
 
 
-def test_the_other_sense_of_rotation():
+def test_the_other_sense_of_rotation(lowest):
     state = solve(SMALL.replace(omega=-0.6))
-    assert state.energy == approx(solve(SMALL).energy, abs=1e-6)
+    assert state.energy == approx(lowest, abs=1e-6)
     assert list(find_vortices(state)[:, 2]) == [-1, -1]
 
 
@@ -83,9 +88,9 @@ def test_an_attractive_gas_breaks_the_symmetry_of_a_double_well():
     assert abs(state.density[:96].sum() / state.density.sum() - 0.5) > 0.49
 
 
-def test_a_rotating_mixture_of_equal_parts_is_no_worse_than_one_gas():
+def test_a_rotating_mixture_of_equal_parts_is_no_worse_than_one_gas(lowest):
     mixture = solve(SMALL.replace(beta=[[100, 100], [100, 100]]), starts=4, tol=1e-4)
-    assert mixture.energy <= solve(SMALL).energy + 1e-6
+    assert mixture.energy <= lowest + 1e-6
 
 
 def test_the_lower_of_two_rows_of_droplets_wins():

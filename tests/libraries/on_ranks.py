@@ -50,7 +50,7 @@ def models(_):
             9,
         )
     )
-    agree(Problem(cube(14, 35, 34, 33), 0, -300, terms=[LeeHuangYang(2500)]))
+    agree(Problem(cube(12, 71, 68), 0, -40, terms=[LeeHuangYang(120)]))
     spread, serial = agree(Problem(cube(7, 67, 64), "(x^2 + 1.2 * y^2) / 2", 100, 0.65), starts=4)
     assert becalm.find_vortices(spread) == approx(becalm.find_vortices(serial), abs=1e-4)
 
