@@ -13,7 +13,7 @@ from scipy import fft
 import becalm
 from benchmarks.cases import CASES, cube, round_trap
 from benchmarks.paper_tables import quietly
-from benchmarks.report import add_write_option, publish, table, timed
+from benchmarks.report import add_write_option, publish_timings, table, timed
 
 
 def step_over_ffts(shape, omega, order):
@@ -124,7 +124,7 @@ def main():
     add_write_option(parser)
     options = parser.parse_args()
     for name in options.parts or parts:
-        publish(name, parts[name](), options.write)
+        publish_timings(name, parts[name](), options.write)
 
 
 if __name__ == "__main__":

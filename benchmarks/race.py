@@ -16,7 +16,7 @@ from becalm import RLBFGS
 from benchmarks.baseline import Baseline
 from benchmarks.cases import CASES
 from benchmarks.paper_tables import GAUSSIAN, algorithm, quietly
-from benchmarks.report import add_write_option, publish, publish_picture, table, timed
+from benchmarks.report import add_write_option, publish_picture, publish_timings, table, timed
 
 PROBLEM, EXACT, GOAL = CASES["harmonic-2d"], 6.637780708129, 1e-8
 JUDGE = Baseline(PROBLEM)
@@ -93,7 +93,9 @@ def main():
             ]
         )
     rows = [[*row[:2], f"{row[2]:.3g}", f"{rows[-1][2] / row[2]:.0f}×"] for row in rows]
-    publish("race", table(["", "Relative error in E", "Seconds", "Speed"], rows), options.write)
+    publish_timings(
+        "race", table(["", "Relative error in E", "Seconds", "Speed"], rows), options.write
+    )
     figure = Figure(figsize=(8, 4.6), layout="constrained")
     axes = figure.subplots()
     for name, curve in lines.items():

@@ -37,6 +37,10 @@ def publish(name, text, write):
         (DOCS / "figures" / f"{name}.md").write_text(text, encoding="utf-8")
 
 
+def publish_timings(name, text, write):
+    publish(name, f"{text}\nMeasured on {hardware()}.\n", write)
+
+
 def publish_picture(name, figure, write):
     path = (DOCS / "images" if write else Path()) / f"{name}.png"
     figure.savefig(path, dpi=90)

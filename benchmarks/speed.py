@@ -8,7 +8,7 @@ from statistics import geometric_mean, median
 import becalm
 from benchmarks.baseline import Baseline
 from benchmarks.cases import CASES, FURTHER, HEADLINE
-from benchmarks.report import add_write_option, hardware, publish, table, timed
+from benchmarks.report import add_write_option, publish_timings, table, timed
 
 
 def solve_on(problem, backend, fuse="never"):
@@ -112,7 +112,7 @@ def main():
         ]
         rows.append(["geometric mean of the four large cases", "", "", *means, ""])
     header = ["Case", "Grid", "Baseline", *runners, "FFT's share"]
-    publish("speed", f"{table(header, rows)}\nMeasured on {hardware()}.\n", options.write)
+    publish_timings("speed", table(header, rows), options.write)
 
 
 if __name__ == "__main__":

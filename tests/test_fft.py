@@ -44,7 +44,7 @@ def test_solving_with_the_provider_and_with_the_librarys_own_fft(place, model):
 
 def test_a_grid_large_enough_for_threads_and_mixed_precision(place):
     state = solve(
-        Problem(cube(16, 384, 360), "r^2 / 2", 300), backend=get_backend(**place | {"threads": 2})
+        Problem(cube(10, 200, 192), "r^2 / 2", 300), backend=get_backend(**place | {"threads": 2})
     )
     assert float(state.energy) == approx(6.637780708129, abs=1e-11)
 

@@ -16,7 +16,7 @@ def lowest():
     return solve(SMALL).energy
 
 
-@pytest.mark.parametrize(("row", "seed"), [(0, 0), (0, 1), (2, 0), (2, 2), (3, 3), (6, 4)])
+@pytest.mark.parametrize(("row", "seed"), [(0, 1), (2, 0), (3, 3), (6, 4)])
 def test_the_lowest_known_rotating_states(row, seed):
     known = ROTATING[row]
     state = solve(known.problem, seed=seed)

@@ -31,12 +31,17 @@ def dask_cluster():
         yield client.get_executor()
 
 
+@pytest.fixture(scope="module")
+def searched_here():
+    return solve(SEARCHED, starts=14)
+
+
 @pytest.mark.parametrize(
     "engine",
     [lambda: ThreadPoolExecutor(2), processes, dask_cluster],
     ids=["threads", "processes", "dask"],
 )
-def test_results_do_not_depend_on_the_executor(engine):
+def test_results_do_not_depend_on_the_executor(engine, searched_here):
     array = SEARCHED.potential(*SEARCHED.grid.coordinates())
     values = {"potential": [SEARCHED.potential, 1.1 * array], "omega": [0, 0.6]}
     with engine() as executor:
@@ -47,7 +52,7 @@ def test_results_do_not_depend_on_the_executor(engine):
     assert states[0]._origin.space.backend.threads == 1
     for state in states:
         assert (state.psi == solve(state.problem, starts=3).psi).all()
-    assert (searched.psi == solve(SEARCHED, starts=14).psi).all()
+    assert (searched.psi == searched_here.psi).all()
 
 
 def test_a_sweep_on_every_backend(backend):
