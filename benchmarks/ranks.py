@@ -26,13 +26,13 @@ def on_each_rank(n):
 
     os.environ["BECALM_FUSE"] = "never"  # the plain install
     backend = becalm.get_backend(comm=MPI.COMM_WORLD, threads=1)
-    problem, transpose, sent = CASES["lattice-3d"], backend.team.transpose, []
+    problem, transpose, sent = CASES["lattice-3d"], backend.ranks.transpose, []
 
     def counted(array, *arguments, **keywords):
         sent.append(array.nbytes)
         return transpose(array, *arguments, **keywords)
 
-    backend.team.transpose = counted
+    backend.ranks.transpose = counted
     becalm.solve(
         problem.replace(grid=cube(8, 112, 112, 112)), backend=backend, tol=1e-5
     )  # warms up
@@ -45,10 +45,12 @@ def on_each_rank(n):
         runs.append(seconds)
         energy = float(state.energy)
         del state
-    peak = max(backend.team.collect(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
-    if backend.team.rank == 0:
+    peak = max(backend.ranks.collect(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+    if backend.ranks.rank == 0:
         facts = {"seconds": min(runs), "energy": energy, "MiB": peak / 1024}
-        print(json.dumps(facts | {"transposes": len(sent), "bytes": sum(sent) * backend.team.size}))
+        print(
+            json.dumps(facts | {"transposes": len(sent), "bytes": sum(sent) * backend.ranks.size})
+        )
 
 
 def launch(ranks, n):

@@ -8,8 +8,8 @@ from helpers import TRAP, Saturating, cube, run_python
 from pytest import approx
 
 from becalm import RLBFGS, SLP, LeeHuangYang, Problem, get_backend, solve
-from becalm._backends import fusion
 from becalm._backends.base import Backend
+from becalm._backends.kernels import fusion
 from benchmarks.paper_tables import quietly
 
 LARGE = Problem(cube(8, 384, 350), TRAP, 300)

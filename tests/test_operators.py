@@ -5,13 +5,13 @@ from pytest import approx
 
 import becalm
 from becalm import Dipolar, Grid, LeeHuangYang, PowerLaw, Problem, Rabi
+from becalm._basis.basis import Basis
+from becalm._basis.resample import resample
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.hessian import Hessian
 from becalm._operators.landscape import evaluate, retract, survey
 from becalm._operators.preconditioner import Preconditioner
 from becalm._operators.relaxed import RelaxedEnergy
-from becalm._operators.resample import resample
-from becalm._operators.space import Space
 from benchmarks.baseline import Baseline
 
 STEP = 1e-5
@@ -22,7 +22,7 @@ def slope(function, psi, change):
 
 
 def flat(operator, psi):
-    return operator.space.backend.asarray(psi.reshape(operator.space.components, -1))
+    return operator.basis.backend.asarray(psi.reshape(operator.basis.components, -1))
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -136,7 +136,7 @@ def test_the_preconditioner_is_symmetric_and_positive(backend, model, omega):
     precondition = Preconditioner(operator, evaluate(operator, wide))
     noise = np.random.default_rng(0).normal(size=(2, *psi.shape))
     a, b = (flat(operator, rough * np.exp(1j * noise[0]) if omega else rough) for rough in noise)
-    product = operator.space.inner
+    product = operator.basis.inner
     assert product(a, precondition(b)) == approx(product(b, precondition(a)), rel=1e-10)
     assert product(a, precondition(a)) > 0
 
@@ -151,10 +151,10 @@ def test_the_chemical_potential_of_a_gaussian(backend):
 @pytest.mark.parametrize("shapes", [((32, 33), (45, 64)), ((90, 64), (31, 32))])
 @pytest.mark.parametrize("phase", [1, 1 + 2j])
 def test_resampling_keeps_a_smooth_field(backend, boundary, shapes, phase):
-    source, target = (Space(Grid([(-6, 6), (-5, 7)], shape, boundary), backend) for shape in shapes)
+    source, target = (Basis(Grid([(-6, 6), (-5, 7)], shape, boundary), backend) for shape in shapes)
 
-    def values(space):
-        x, y = space.grid.coordinates()
+    def values(basis):
+        x, y = basis.grid.coordinates()
         return (phase * np.exp(-0.6 * (x * x + (y - 1) ** 2))).reshape(1, -1)
 
     assert host(resample(backend.asarray(values(source)), source, target)) == approx(

@@ -102,11 +102,11 @@ def test_files_that_cannot_be_read(tmp_path):
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     def full_disk(*_):
-        raise OSError("no space left")
+        raise OSError("no basis left")
 
     path = Path(shutil.copy(VERSION_1, tmp_path))
     monkeypatch.setattr("becalm._files.netcdf.put_field", full_disk)
-    with pytest.raises(OSError, match="no space"):
+    with pytest.raises(OSError, match="no basis"):
         save(solve(MODELS["1d"]), path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == VERSION_1.read_bytes()

@@ -49,7 +49,7 @@ def test_results_do_not_depend_on_the_executor(engine, searched_here):
         searched = solve(SEARCHED, executor=executor, starts=14)
     assert [state.problem.omega for state in states] == [0, 0.6, 0, 0.6]
     assert states[0].problem.potential is SEARCHED.potential
-    assert states[0]._origin.space.backend.threads == 1
+    assert states[0]._origin.basis.backend.threads == 1
     for state in states:
         assert (state.psi == solve(state.problem, starts=3).psi).all()
     assert (searched.psi == searched_here.psi).all()

@@ -3,20 +3,20 @@
 from importlib import import_module
 from typing import Any
 
-from becalm._backends.fft import register_fft
+from becalm._api.operators import chemical_potential, diffuse, energy, hamiltonian, relaxed_energy
+from becalm._api.plot import plot
+from becalm._api.solve import solve
+from becalm._api.sweep import sweep
+from becalm._api.term_check import check_term
+from becalm._backends.fft.providers import register_fft
 from becalm._backends.registry import available_backends, get_backend
 from becalm._errors import BoxWarning, ConvergenceWarning, NoGroundStateError, ResolutionWarning
 from becalm._files.results import load, save
-from becalm._front.operators import chemical_potential, diffuse, energy, hamiltonian, relaxed_energy
-from becalm._front.plot import plot
-from becalm._front.solve import solve
-from becalm._front.sweep import sweep
-from becalm._front.term_check import check_term
-from becalm._front.vortices import find_vortices
-from becalm._model.experiment import Experiment
+from becalm._lab.experiment import Experiment
 from becalm._model.grid import Grid
 from becalm._model.problem import Problem
 from becalm._model.terms import Dipolar, LeeHuangYang, LocalTerm, PairTerm, PowerLaw, Rabi
+from becalm._solvers.find import find_vortices
 from becalm._solvers.methods import RLBFGS, SLP, AdaptiveSLP
 from becalm._solvers.result import GroundState
 from becalm._version import __version__

@@ -8,8 +8,8 @@ try:
 except ImportError as error:
     raise ImportError("becalm.nn needs PyTorch: pip install torch") from error
 
+from becalm._api.solve import checked_settings, solve
 from becalm._backends.registry import choose_backend, get_backend
-from becalm._front.solve import checked_settings, solve
 from becalm._model.grid import Grid
 from becalm._model.problem import Problem, mixture_size
 from becalm._model.terms import Term

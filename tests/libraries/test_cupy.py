@@ -12,7 +12,7 @@ import scipy.fft
 from helpers import MODELS, ROOT
 
 import becalm
-from becalm._backends.fft_libraries import CuPyFFT
+from becalm._backends.fft.libraries import CuPyFFT
 
 
 def test_the_providers_calls_fit_cupyx_and_give_the_right_answers():

@@ -7,8 +7,16 @@ double precision on the CPU and then moved to the backend.
 import numpy as host
 
 from becalm._backends.base import Backend
-from becalm._backends.pointwise import Array, Pass, abs2, is_complex, overlap, parts, positive
-from becalm._backends.transform import Transform
+from becalm._backends.fft.transform import Transform
+from becalm._backends.kernels.pointwise import (
+    Array,
+    Pass,
+    abs2,
+    is_complex,
+    overlap,
+    parts,
+    positive,
+)
 
 __all__ = [
     "Array",

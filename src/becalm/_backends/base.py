@@ -9,10 +9,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from becalm._backends.fft import FFT, load_fft
+from becalm._backends.fft.providers import FFT, load_fft
+from becalm._backends.kernels.pointwise import (
+    Array,
+    Mapped,
+    Pass,
+    PointwiseFormula,
+    is_complex,
+    overlap,
+)
 from becalm._backends.machine import default_threads, free_host_memory, widen_heap
-from becalm._backends.pointwise import Array, Pass, PointwiseFormula, Swept, is_complex, overlap
-from becalm._backends.team import Team
+from becalm._backends.ranks.communicator import Communicator
 from becalm._errors import unknown_name
 
 
@@ -29,7 +36,7 @@ class Backend:
         precision: str = "float64",
         fft: str | None = None,
         threads: int | None = None,
-        team: Team | None = None,
+        ranks: Communicator | None = None,
     ) -> None:
         self._namespace = namespace
         self.name = namespace.removeprefix("array_api_compat.")
@@ -39,9 +46,9 @@ class Backend:
         self.complex_dtype = self.xp.complex128 if precision == "float64" else self.xp.complex64
         self.eps = float(np.finfo(precision).eps)
         self.device = self._find_device(device)
-        self.team = team or Team()
+        self.ranks = ranks or Communicator()
         self._asked_threads = threads
-        self.threads = threads or default_threads(self.team.on_this_machine)
+        self.threads = threads or default_threads(self.ranks.on_this_machine)
         self.fft_name = fft or self.default_fft
         self.fft: FFT = load_fft(self.fft_name, self.name, self.xp, self.threads)
         widen_heap()
@@ -56,7 +63,7 @@ class Backend:
         return type(self), self._arguments(self._asked_threads)
 
     def _arguments(self, threads: int | None) -> tuple[Any, ...]:
-        return self._namespace, self.device, self.precision, self.fft_name, threads, self.team
+        return self._namespace, self.device, self.precision, self.fft_name, threads, self.ranks
 
     def for_worker(self) -> Self:
         """This backend for one of many workers: on one thread, unless more were asked for."""
@@ -88,7 +95,7 @@ class Backend:
         raise unknown_name(f"{self.name} device", device, map(str, self.devices()))
 
     def free_memory(self) -> int:
-        return free_host_memory() // self.team.on_this_machine
+        return free_host_memory() // self.ranks.on_this_machine
 
     def running(self, recording: bool = False) -> AbstractContextManager[object]:
         """The library's settings for a solve, which are put back afterwards.
@@ -166,30 +173,30 @@ class Backend:
     def detach(self, array: Array) -> Array:
         return array
 
-    # Sweeps and reductions
+    # Pointwise formulas and reductions
 
-    def map(self, formula: PointwiseFormula, *fields: Array) -> Swept:
+    def map(self, formula: PointwiseFormula, *fields: Array) -> Mapped:
         """Evaluate a pointwise formula, with its sums and maxima taken over the whole grid."""
-        swept = self._sweep(formula, fields)
-        if self.team.size == 1:
-            return swept
-        sums, maxima = map(self.team.sum, swept.sums), map(self.team.max, swept.maxima)
-        return Swept(swept.fields, list(sums), list(maxima))
+        mapped = self._evaluate(formula, fields)
+        if self.ranks.size == 1:
+            return mapped
+        sums, maxima = map(self.ranks.sum, mapped.sums), map(self.ranks.max, mapped.maxima)
+        return Mapped(mapped.fields, list(sums), list(maxima))
 
-    def _sweep(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Swept:
+    def _evaluate(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         return self._reduce(formula(*fields))
 
-    def _reduce(self, wanted: Pass) -> Swept:
+    def _reduce(self, wanted: Pass) -> Mapped:
         xp = self.xp
         sums = [xp.sum(a, axis=1) if b is None else self._dot(a, b) for a, b in wanted.dots]
-        return Swept(wanted.fields, sums, [xp.reshape(xp.max(a), (1,)) for a in wanted.maxima])
+        return Mapped(wanted.fields, sums, [xp.reshape(xp.max(a), (1,)) for a in wanted.maxima])
 
     def _dot(self, a: Array, b: Array) -> Array:
         return self.xp.sum(overlap(a, b), axis=1)
 
     def dot(self, a: Array, b: Array) -> Array:
         """The sum of Re(conj(a) b) over the grid, for each component."""
-        return self.team.sum(self._dot(a, b))
+        return self.ranks.sum(self._dot(a, b))
 
     def profiles(self, array: Array, how: str, split: int = 0) -> list[Array]:
         """For each grid axis, the "sum", "min" or "max" over the components and the other axes.
@@ -203,16 +210,16 @@ class Backend:
             found.append(reduce(array, axis=tuple(range(1, array.ndim))))
             array = reduce(array, axis=0)
         found.append(array)
-        if self.team.size == 1:
+        if self.ranks.size == 1:
             return found
         return [
             np.concatenate(pieces) if axis == split else reduce(np.stack(pieces), axis=0)
-            for axis, pieces in enumerate(zip(*self.team.collect(found), strict=True))
+            for axis, pieces in enumerate(zip(*self.ranks.collect(found), strict=True))
         ]
 
     def products(self, rows: Array, vector: Array) -> Array:
         """The inner product of each row with a real vector."""
-        return self.team.sum(rows @ vector)
+        return self.ranks.sum(rows @ vector)
 
     def combination(self, vector: Array, weights: Array, rows: Array) -> Array:
         """A real vector plus a weighted sum of the rows."""

@@ -6,7 +6,7 @@ from typing import Any
 import cupy
 
 from becalm._backends.base import Backend
-from becalm._backends.pointwise import Array
+from becalm._backends.kernels.pointwise import Array
 
 
 class CuPyBackend(Backend):

@@ -1,4 +1,4 @@
-"""NumPy, with threaded sweeps in cache-sized blocks, fused by Numba where that is installed."""
+"""NumPy, with pointwise formulas in threaded blocks, fused by Numba where that is installed."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -9,9 +9,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from becalm._backends.base import Backend
-from becalm._backends.blocks import in_blocks, sweep_in_blocks
-from becalm._backends.fusion import fused_sweep, fusion_pays
-from becalm._backends.pointwise import Array, Pass, PointwiseFormula, Swept
+from becalm._backends.kernels.blocks import in_blocks, map_in_blocks
+from becalm._backends.kernels.fusion import fused_map, fusion_pays
+from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
 from becalm._backends.settings import BorrowedSetting
 
 _BLOCK = 2**16
@@ -57,31 +57,31 @@ class NumPyBackend(Backend):
         np.subtract(a, b, out=matrix[row])
         return matrix
 
-    def _sweep(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Swept:
+    def _evaluate(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         if fields[0].shape[1] <= 2 * _BLOCK:
             return self._reduce(formula(*fields))
-        if fusion_pays(fields[0].size * self.team.size, self.long_run):
-            fused = fused_sweep(formula, fields, self.threads)
+        if fusion_pays(fields[0].size * self.ranks.size, self.long_run):
+            fused = fused_map(formula, fields, self.threads)
             if fused is not None:
                 return fused
-        return sweep_in_blocks(
+        return map_in_blocks(
             np, lambda *blocks: self._reduce(formula(*blocks)), fields, _BLOCK, self.threads
         )
 
-    def _reduce(self, wanted: Pass) -> Swept:
+    def _reduce(self, wanted: Pass) -> Mapped:
         sums = [a.sum(axis=1) if b is None else np.vecdot(a, b).real for a, b in wanted.dots]
-        return Swept(wanted.fields, sums, [a.max().reshape(1) for a in wanted.maxima])
+        return Mapped(wanted.fields, sums, [a.max().reshape(1) for a in wanted.maxima])
 
     def _dot(self, a: Array, b: Array) -> Array:
         if a.shape[1] <= 2 * _BLOCK:
             return np.vecdot(a, b).real
-        return self._sweep(lambda a, b: Pass(dots=[(a, b)]), (a, b)).sums[0]
+        return self._evaluate(lambda a, b: Pass(dots=[(a, b)]), (a, b)).sums[0]
 
     def products(self, rows: Array, vector: Array) -> Array:
         if vector.size <= 4 * _BLOCK:
-            return self.team.sum(rows @ vector)
+            return self.ranks.sum(rows @ vector)
         partial = in_blocks(lambda s: rows[:, s] @ vector[s], vector.size, 2 * _BLOCK, self.threads)
-        return self.team.sum(np.sum(partial, axis=0))
+        return self.ranks.sum(np.sum(partial, axis=0))
 
     def combination(self, vector: Array, weights: Array, rows: Array) -> Array:
         if vector.size <= 4 * _BLOCK:

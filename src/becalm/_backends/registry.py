@@ -11,8 +11,8 @@ import array_api_compat
 import numpy as np
 
 from becalm._backends.base import Backend
-from becalm._backends.pointwise import Array
-from becalm._backends.team import Team
+from becalm._backends.kernels.pointwise import Array
+from becalm._backends.ranks.communicator import Communicator
 from becalm._errors import unknown_name
 
 # name: (array-API namespace, backend class)
@@ -54,14 +54,14 @@ def get_backend(
     name = _known(name)
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
         raise ValueError(f"threads must be a whole number of at least 1, got {threads!r}")
-    team: Team | None = None
+    ranks: Communicator | None = None
     if comm is not None:
         if name != "numpy":
             raise ValueError(f"comm works with backend 'numpy' only, got backend {name!r}")
-        from becalm._backends.mpi import MPITeam
+        from becalm._backends.ranks.mpi import MPICommunicator
 
-        team = MPITeam(comm)
-    return _make(name, device, _precision(dtype), fft, threads, team)
+        ranks = MPICommunicator(comm)
+    return _make(name, device, _precision(dtype), fft, threads, ranks)
 
 
 def available_backends() -> list[str]:

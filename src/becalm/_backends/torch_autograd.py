@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from becalm._backends.pointwise import Array
+from becalm._backends.kernels.pointwise import Array
 
 
 class _Custom(torch.autograd.Function):

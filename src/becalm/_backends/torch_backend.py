@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from becalm._backends.base import Backend
-from becalm._backends.blocks import sweep_in_blocks
-from becalm._backends.pointwise import Array, Pass, PointwiseFormula, Swept
+from becalm._backends.kernels.blocks import map_in_blocks
+from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
 from becalm._backends.settings import BorrowedSetting
 
 _BLOCK = 2**17
@@ -80,18 +80,18 @@ class TorchBackend(Backend):
     def detach(self, array: Array) -> Array:
         return array.detach()
 
-    def _sweep(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Swept:
+    def _evaluate(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         whole = self.device.type != "cpu" or torch.is_grad_enabled()
         if whole or fields[0].shape[1] <= 2 * _BLOCK:
             return self._reduce(formula(*fields))
         # One block at a time: PyTorch's own threads share the work within each.
-        return sweep_in_blocks(
+        return map_in_blocks(
             self.xp, lambda *blocks: self._reduce(formula(*blocks)), fields, _BLOCK, threads=1
         )
 
-    def _reduce(self, wanted: Pass) -> Swept:
+    def _reduce(self, wanted: Pass) -> Mapped:
         sums = [a.sum(dim=1) if b is None else self._dot(a, b) for a, b in wanted.dots]
-        return Swept(wanted.fields, sums, [a.max().reshape(1) for a in wanted.maxima])
+        return Mapped(wanted.fields, sums, [a.max().reshape(1) for a in wanted.maxima])
 
     def _dot(self, a: Array, b: Array) -> Array:
         # BLAS adds in sequence, which in single precision would lose digits on a large grid.

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from becalm._backends.fft import fft_providers
-from becalm._backends.fusion import numba_installed
+from becalm._backends.fft.providers import fft_providers
+from becalm._backends.kernels.fusion import numba_installed
 from becalm._backends.machine import default_threads
 from becalm._backends.registry import backend_devices
 from becalm._cli.console import Console
@@ -105,7 +105,7 @@ def plot(
     """Draw a saved result."""
     with Console() as console:
         state = load(result)
-        picture = picture_path(output or result.with_suffix(".png"), console.team, [result])
+        picture = picture_path(output or result.with_suffix(".png"), console.ranks, [result])
         write_picture(state, picture)
         print(f"wrote {picture}")
 

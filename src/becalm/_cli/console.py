@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import typer
 
-from becalm._backends.team import Team
+from becalm._backends.ranks.communicator import Communicator
 from becalm._errors import NoGroundStateError
 
 UNSOLVED, BAD_INPUT = 1, 2
@@ -20,7 +20,7 @@ class Console:
     """Under MPI, only rank 0 speaks."""
 
     def __init__(self, as_json: bool = False) -> None:
-        self.as_json, self.team = as_json, Team()
+        self.as_json, self.ranks = as_json, Communicator()
         self.warnings: list[str] = []
         self._stack = ExitStack()
 
@@ -53,7 +53,7 @@ class Console:
         raise typer.Exit(status)
 
     def note(self, message: str) -> None:
-        if self.team.rank == 0:
+        if self.ranks.rank == 0:
             print(message, file=sys.stderr, flush=True)
 
     def warn(self, warning: Warning | str) -> None:
@@ -62,7 +62,7 @@ class Console:
             self.note(message)
 
     def report(self, facts: dict[str, Any], text: str) -> None:
-        if self.team.rank == 0:
+        if self.ranks.rank == 0:
             print(
                 json.dumps(_finite(facts | {"warnings": self.warnings})) if self.as_json else text
             )

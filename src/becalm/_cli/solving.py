@@ -9,17 +9,17 @@ from typing import Any
 
 import typer
 
+from becalm._api.plot import require_matplotlib
+from becalm._api.solve import checked_settings, solve_quietly
 from becalm._backends import Backend
+from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import get_backend
-from becalm._backends.team import Team
 from becalm._cli.console import UNSOLVED, Console
 from becalm._cli.summary import facts_of, text_of
 from becalm._files.paths import replacing, writable_path
 from becalm._files.problem_file import ProblemFile
 from becalm._files.results import save
-from becalm._front.plot import require_matplotlib
-from becalm._front.solve import checked_settings, solve_quietly
-from becalm._front.views import gather_views
+from becalm._plot.views import gather_views
 from becalm._solvers.result import GroundState
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
@@ -36,17 +36,17 @@ def run_solve(
     progress: bool | None,
 ) -> None:
     comm = world() if mpi else None
-    team = console.team = get_backend(comm=comm).team
-    with team.together():
+    ranks = console.ranks = get_backend(comm=comm).ranks
+    with ranks.together():
         problem_file = ProblemFile(file)
         if problem_file.has_sweep:
             raise ValueError(f"{str(file)!r} has a [sweep] table: run becalm sweep, or remove it")
     backend = backend_for(problem_file, choices, comm)
-    with team.together():
+    with ranks.together():
         problem, options = problem_file.job(backend)
         settings = checked_settings(**options)
-    output = output and output_path(output, "the result", team, [file])
-    picture = picture and picture_path(picture, team, [file, output, checkpoint])
+    output = output and output_path(output, "the result", ranks, [file])
+    picture = picture and picture_path(picture, ranks, [file, output, checkpoint])
     with _interruptible() as interrupted:
         state = solve_quietly(
             problem,
@@ -59,7 +59,7 @@ def run_solve(
         )
     for warning in state.warnings:
         console.warn(warning)
-    with team.guard():
+    with ranks.guard():
         facts = facts_of(state)
         try:
             # A finished checkpoint is itself a result, and must stay one that can be resumed.
@@ -93,29 +93,29 @@ def backend_for(file: ProblemFile, choices: dict[str, Any], comm: Any = None) ->
     return get_backend(options.pop("backend", "numpy"), comm=comm, **options)
 
 
-def output_path(path: Path, name: str, team: Team, others: Sequence[Path | None]) -> Path:
+def output_path(path: Path, name: str, ranks: Communicator, others: Sequence[Path | None]) -> Path:
     if any(other and other.resolve() == path.resolve() for other in others):
         raise ValueError(
             f"{name} {str(path)!r} would overwrite another file of this run: rename it"
         )
-    return writable_path(path, name, team)
+    return writable_path(path, name, ranks)
 
 
-def picture_path(path: Path, team: Team, others: Sequence[Path | None]) -> Path:
+def picture_path(path: Path, ranks: Communicator, others: Sequence[Path | None]) -> Path:
     require_matplotlib()
     if path.suffix.lower() not in _PICTURES:
         raise ValueError(f"the picture {str(path)!r} must end in one of {', '.join(_PICTURES)}")
-    return output_path(path, "the picture", team, others)
+    return output_path(path, "the picture", ranks, others)
 
 
 def write_picture(state: GroundState, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    from becalm._front.drawing import draw
+    from becalm._plot.drawing import draw
 
-    views, team = gather_views(state), state._origin.space.backend.team
-    with team.together():
-        if team.rank == 0:
+    views, ranks = gather_views(state), state._origin.basis.backend.ranks
+    with ranks.together():
+        if ranks.rank == 0:
             with replacing(path) as draft:
                 draw(Figure(layout="constrained"), state, views).savefig(draft, dpi=110)
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from becalm._files.description import plain
-from becalm._front.vortices import find_vortices
 from becalm._model.problem import units_of
+from becalm._solvers.find import find_vortices
 from becalm._solvers.result import GroundState
 
 

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import typer
 
+from becalm._api.solve import checked_settings
+from becalm._api.sweep import describe_point, solve_each
 from becalm._backends import Backend
 from becalm._backends.registry import is_array
 from becalm._cli.console import UNSOLVED, Console
@@ -25,8 +27,6 @@ from becalm._files.description import describe_problem, describe_settings
 from becalm._files.paths import writable_path
 from becalm._files.problem_file import Job, ProblemFile
 from becalm._files.results import load, save
-from becalm._front.solve import checked_settings
-from becalm._front.sweep import describe_point, solve_each
 from becalm._model.problem import leaves
 from becalm._solvers.result import GroundState
 
@@ -81,7 +81,7 @@ def run_sweep(
         folder.mkdir(parents=True, exist_ok=True)
         table = writable_path(folder / "sweep.csv", "the table")
         if picture or find_spec("matplotlib"):
-            picture = picture_path(picture or folder / "sweep.png", console.team, [file])
+            picture = picture_path(picture or folder / "sweep.png", console.ranks, [file])
         else:
             console.note("no picture will be drawn: pip install matplotlib")
         missing = [index for index in jobs if not _restored(rows[index], folder)]

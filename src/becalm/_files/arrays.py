@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from becalm._backends import Array, Backend
-from becalm._backends.team import Slab
+from becalm._backends.ranks.communicator import Slab
 from becalm._files.results import load
 from becalm._files.tables import read_table
 from becalm._files.text import require_file
@@ -48,10 +48,10 @@ def _from_result(path: Path, role: str, grid: Grid, backend: Backend) -> Any:
         return state
     if state.problem.grid != grid:
         raise ValueError(f"potential_file {str(path)!r} is on {state.problem.grid}, not on {grid}")
-    space, potential, _ = state._origin
-    values = space.unflat(potential)
+    basis, potential, _ = state._origin
+    values = basis.unflat(potential)
     values = values if values.shape[0] > 1 else values[0, ...]
-    return Slab(values) if backend.team.size > 1 else values
+    return Slab(values) if backend.ranks.size > 1 else values
 
 
 def _from_npy(path: Path, what: str) -> Array:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from becalm._backends import Array, is_complex
-from becalm._backends.team import Team
+from becalm._backends.ranks.communicator import Communicator
+from becalm._basis.basis import Basis
 from becalm._files.paths import replacing
 from becalm._model.grid import AXIS_NAMES, Grid
-from becalm._operators.space import Space
 
 _CHUNK = 2**16
 
@@ -22,17 +22,17 @@ class UnreadableError(ValueError):
 
 
 @contextmanager
-def writing(path: Path, team: Team) -> Iterator[Any]:
+def writing(path: Path, ranks: Communicator) -> Iterator[Any]:
     """The file on rank 0, and None on the others. It appears whole or not at all."""
     import h5netcdf
 
     with ExitStack() as stack:
         file = None
-        with team.together():
-            if team.rank == 0:
+        with ranks.together():
+            if ranks.rank == 0:
                 file = stack.enter_context(h5netcdf.File(stack.enter_context(replacing(path)), "w"))
         yield file
-        with team.together():
+        with ranks.together():
             stack.close()
 
 
@@ -72,8 +72,8 @@ def put_vector(group: Any, name: str, dimension: str, values: Array) -> None:
     group.create_variable(name, (dimension,), data=np.asarray(values))
 
 
-def put_field(group: Any, name: str, space: Space, field: Array, with_components: bool) -> None:
-    values, grid = space.backend.to_host(space.unflat(field)), space.grid
+def put_field(group: Any, name: str, basis: Basis, field: Array, with_components: bool) -> None:
+    values, grid = basis.backend.to_host(basis.unflat(field)), basis.grid
     dimensions = ("component",) * with_components + tuple(AXIS_NAMES[: grid.ndim])
     rows = min(grid.shape[0], max(1, _CHUNK // math.prod(grid.shape[1:])))
     chunks = (1,) * with_components + (rows, *grid.shape[1:])
@@ -83,7 +83,7 @@ def put_field(group: Any, name: str, space: Space, field: Array, with_components
             variable = group.create_variable(
                 suffix, dimensions, part.dtype, chunks=chunks, fletcher32=True
             )
-        for span, piece in space.backend.team.stream(part, grid.shape[0]):
+        for span, piece in basis.backend.ranks.stream(part, grid.shape[0]):
             assert variable is not None  # pieces arrive only on rank 0
             variable[(slice(None),) * with_components + (span,)] = (
                 piece if with_components else piece[0]
@@ -98,16 +98,16 @@ def _parts(name: str, values: Array) -> dict[str, Array]:
     return {f"{name}_real": values.real} | imaginary
 
 
-def get_field(group: Any, name: str, space: Space) -> Array:
+def get_field(group: Any, name: str, basis: Basis) -> Array:
     """This rank's slab, on the host, with an axis of components."""
 
     def slab(variable: Any) -> Array:
-        if variable.shape[-space.grid.ndim :] != space.grid.shape:
+        if variable.shape[-basis.grid.ndim :] != basis.grid.shape:
             raise ValueError(f"{name} does not have the grid's shape")
         return (
-            variable[:, space.rows]
-            if variable.ndim > space.grid.ndim
-            else variable[space.rows][None]
+            variable[:, basis.rows]
+            if variable.ndim > basis.grid.ndim
+            else variable[basis.rows][None]
         )
 
     values = slab(group[name if name in group else f"{name}_real"])

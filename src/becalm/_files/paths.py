@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from becalm._backends.team import Team
+from becalm._backends.ranks.communicator import Communicator
 from becalm._model.checks import shown
 
 
@@ -17,11 +17,11 @@ def as_path(path: Any, name: str) -> Path:
     return Path(path).expanduser()
 
 
-def writable_path(path: Any, name: str, team: Team | None = None) -> Path:
+def writable_path(path: Any, name: str, ranks: Communicator | None = None) -> Path:
     """The path, once it is certain that a file can be put there."""
-    team, target = team or Team(), as_path(path, name)
-    with team.together():
-        if team.rank == 0 and (obstacle := _obstacle(target)):
+    ranks, target = ranks or Communicator(), as_path(path, name)
+    with ranks.together():
+        if ranks.rank == 0 and (obstacle := _obstacle(target)):
             raise ValueError(
                 f"{name} {str(target)!r} cannot be written: {obstacle}. Choose another path."
             )

@@ -11,8 +11,8 @@ from becalm._backends import Backend
 from becalm._errors import unknown_name
 from becalm._files.arrays import read_field
 from becalm._files.toml import checked_table, folded, read_toml
+from becalm._lab.experiment import Experiment
 from becalm._model.checks import number, sequence, shown, whole_number
-from becalm._model.experiment import Experiment
 from becalm._model.grid import Grid
 from becalm._model.problem import Problem, mixture_size
 from becalm._model.terms import BUILT_IN_TERMS, Term

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from becalm._backends import Array, Backend
+from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import choose_backend
-from becalm._backends.team import Slab
+from becalm._basis.basis import Basis
 from becalm._errors import WARNINGS
 from becalm._files import netcdf
 from becalm._files.description import (
@@ -25,7 +26,6 @@ from becalm._model.checks import shown
 from becalm._model.grid import Grid
 from becalm._model.problem import mixture_size
 from becalm._operators.observables import Observables
-from becalm._operators.space import Space
 from becalm._solvers.driver import Bookmark, Candidate, Minimum, Snapshot
 from becalm._solvers.history import History, Record
 from becalm._solvers.result import GroundState, Origin, flat_psi, ground_state
@@ -47,9 +47,9 @@ def save(state: GroundState, path: str | PathLike[str]) -> None:
     """Write a state, with its whole problem, to a netCDF-4 file. Under MPI all ranks call it."""
     if not isinstance(state, GroundState):
         raise TypeError(f"state must be a GroundState, got {shown(state)}: call save(state, path)")
-    team = state._origin.space.backend.team
-    with team.guard():
-        write_result(state, writable_path(path, "path", team))
+    ranks = state._origin.basis.backend.ranks
+    with ranks.guard():
+        write_result(state, writable_path(path, "path", ranks))
 
 
 def load(path: str | PathLike[str], *, backend: str | Backend | None = None) -> GroundState:
@@ -64,20 +64,20 @@ def load(path: str | PathLike[str], *, backend: str | Backend | None = None) -> 
 
 
 def write_result(state: GroundState, path: Path, resume: Resume | None = None) -> None:
-    space, potential, _ = state._origin
+    basis, potential, _ = state._origin
     mixed = bool(mixture_size(state.problem))
-    with netcdf.writing(path, space.backend.team) as file:
+    with netcdf.writing(path, basis.backend.ranks) as file:
         if file is not None:
             _put_summary(file, state)
-        netcdf.put_field(file, "psi", space, flat_psi(state), mixed)
-        netcdf.put_field(file, "potential", space, potential, potential.shape[0] > 1)
+        netcdf.put_field(file, "psi", basis, flat_psi(state), mixed)
+        netcdf.put_field(file, "potential", basis, potential, potential.shape[0] > 1)
         if resume:
-            _put_resume(file, resume, space.grid)
+            _put_resume(file, resume, basis.grid)
 
 
 def _put_summary(file: Any, state: GroundState) -> None:
-    space, _, settings = state._origin
-    to_host = space.backend.to_host
+    basis, _, settings = state._origin
+    to_host = basis.backend.to_host
     described = {
         "problem": describe_problem(state.problem),
         "solver": describe_settings(settings),
@@ -87,7 +87,7 @@ def _put_summary(file: Any, state: GroundState) -> None:
     file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, becalm_version=__version__)
     file.attrs.update(converged=int(state.converged), iterations=state.iterations)
     file.attrs.update({name: json.dumps(value) for name, value in described.items()})
-    netcdf.put_axes(file, space.grid)
+    netcdf.put_axes(file, basis.grid)
     netcdf.put_vector(file, "populations", "component", to_host(state.populations))
     netcdf.put_vector(file, "rms", "axis", to_host(state.rms))
     netcdf.put_vector(file, "minima", "minimum", np.array(state.minima, dtype=float))
@@ -100,16 +100,16 @@ def _put_summary(file: Any, state: GroundState) -> None:
 
 
 def _put_resume(file: Any, resume: Resume, finest: Grid) -> None:
-    (space, psi), mark, group = resume.snapshot, resume.bookmark, None
+    (basis, psi), mark, group = resume.snapshot, resume.bookmark, None
     if file is not None:
         group = file.create_group("resume")
         place = vars(mark) | {"candidates": [candidate.minimum for candidate in mark.candidates]}
         group.attrs.update(bookmark=json.dumps(place), signature=json.dumps(resume.signature))
-        netcdf.put_axes(group, space.grid)
-    if space.grid != finest:
-        netcdf.put_field(group, "psi", space, psi, True)
+        netcdf.put_axes(group, basis.grid)
+    if basis.grid != finest:
+        netcdf.put_field(group, "psi", basis, psi, True)
     for index, candidate in enumerate(mark.candidates):
-        netcdf.put_field(group, f"candidate{index}", space, candidate.psi, True)
+        netcdf.put_field(group, f"candidate{index}", basis, candidate.psi, True)
 
 
 def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
@@ -127,22 +127,22 @@ def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
         for name in ("problem", "solver", "warnings", "energy_parts")
     )
     backend = choose_backend(requested, [np.empty(0, file["psi_real"].dtype)])
-    space = Space(restore_grid(described), backend, len(file["populations"]))
-    potential = netcdf.get_field(file, "potential", space)
+    basis = Basis(restore_grid(described), backend, len(file["populations"]))
+    potential = netcdf.get_field(file, "potential", basis)
     values = potential if len(potential) > 1 else potential[0]
-    problem = restore_problem(described, Slab(values) if backend.team.size > 1 else values)
-    psi = space.flat(backend.asarray(netcdf.get_field(file, "psi", space)))
+    problem = restore_problem(described, Slab(values) if backend.ranks.size > 1 else values)
+    psi = basis.flat(backend.asarray(netcdf.get_field(file, "psi", basis)))
 
     def read(name: str) -> Array:
         values = backend.asarray(file[name][()])
         return values if values.ndim else backend.scalar(values)
 
     seen = Observables(
-        density=space.density(psi),
+        density=basis.density(psi),
         energies={name: read(f"energy_{name}") for name in parts},
         **{name: read(name) for name in (*_SCALARS, "mu", "rms", "populations")},
     )
-    origin = Origin(space, space.flat(backend.asarray(potential)), restore_settings(solver))
+    origin = Origin(basis, basis.flat(backend.asarray(potential)), restore_settings(solver))
     history = History(*(file[f"history_{name}"][()] for name in Record._fields))
     kinds = {kind.__name__: kind for kind in WARNINGS}
     return dataclasses.replace(
@@ -154,16 +154,16 @@ def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
 
 
 def read_checkpoint(path: Path, backend: Backend) -> tuple[GroundState, Resume]:
-    with backend.team.together(), netcdf.reading(path) as file:
+    with backend.ranks.together(), netcdf.reading(path) as file:
         state = _read_state(file, backend)
         if "resume" not in file:
             raise netcdf.UnreadableError("is a saved result, not a checkpoint: name another file")
         group, grid = file["resume"], state.problem.grid
         shape = [len(group[name]) for name in "xyz"[: grid.ndim]]
-        space = Space(Grid(grid.box, shape, grid.boundary), backend, state._origin.space.components)
+        basis = Basis(Grid(grid.box, shape, grid.boundary), backend, state._origin.basis.components)
 
         def read(name: str) -> Array:
-            return space.flat(backend.asarray(netcdf.get_field(group, name, space)))
+            return basis.flat(backend.asarray(netcdf.get_field(group, name, basis)))
 
         place, signature = (
             json.loads(netcdf.text_of(group.attrs[k])) for k in ("bookmark", "signature")
@@ -174,4 +174,4 @@ def read_checkpoint(path: Path, backend: Backend) -> tuple[GroundState, Resume]:
         ]
         place["minima"] = [Minimum(*met) for met in place["minima"]]
         psi = read("psi") if "psi_real" in group else flat_psi(state)
-        return state, Resume(Snapshot(space, psi), Bookmark(**place), signature)
+        return state, Resume(Snapshot(basis, psi), Bookmark(**place), signature)

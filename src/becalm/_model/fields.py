@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from becalm._backends import Array, is_complex
+from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import is_array, is_device_array
-from becalm._backends.team import Slab
 from becalm._model.checks import finite_values, shown
 from becalm._model.formula import parse_formula
 from becalm._model.grid import Grid

@@ -1,6 +1,7 @@
 """The box and its points."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -15,6 +16,7 @@ from becalm._model.checks import number, sequence, shown, whole_number
 
 AXIS_NAMES = "xyz"
 _BOUNDARIES = ("periodic", "dirichlet", "neumann")
+_FAST_SIZES = sorted(m << n for m in (4, 5, 6, 7, 9) for n in range(60))
 
 
 @dataclass(frozen=True, init=False)
@@ -90,6 +92,11 @@ class Grid:
         return tuple(chosen.asarray(x) for x in host_coordinates(self, chosen))
 
 
+def fast_size(least: float) -> int:
+    """The next size that transforms quickly."""
+    return _FAST_SIZES[bisect_left(_FAST_SIZES, least)]
+
+
 def axis_names(chosen: Array) -> str:
     """The axes that a vector of truth values picks, in words."""
     names = [AXIS_NAMES[axis] for axis in np.flatnonzero(chosen)]
@@ -98,7 +105,7 @@ def axis_names(chosen: Array) -> str:
 
 def host_coordinates(grid: Grid, backend: Backend) -> tuple[Array, ...]:
     first, *others = grid.axes
-    return np.ix_(first[backend.team.share(grid.shape[0])], *others)
+    return np.ix_(first[backend.ranks.share(grid.shape[0])], *others)
 
 
 def _intervals(box: Any) -> tuple[tuple[float, float], ...]:

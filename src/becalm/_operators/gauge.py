@@ -16,19 +16,19 @@ def unit_phase(hamiltonian: Hamiltonian, psi: Array) -> Array:
 
     It depends smoothly on ψ alone, so ψ times it is a differentiable function of the problem.
     """
-    space, sphere, xp = hamiltonian.space, hamiltonian.sphere, hamiltonian.space.xp
-    density = space.density(psi)
-    centre, widths = extent(space, density)
-    spot = space.unflat(density if not sphere.pooled else density * _unequal_weights(hamiltonian))
-    for axis, h in enumerate(space.grid.spacing):
-        distance = (space.coordinate(axis) - centre[axis]) / (widths[axis] + h) - _OFFSET[axis]
+    basis, sphere, xp = hamiltonian.basis, hamiltonian.sphere, hamiltonian.basis.xp
+    density = basis.density(psi)
+    centre, widths = extent(basis, density)
+    spot = basis.unflat(density if not sphere.pooled else density * _unequal_weights(hamiltonian))
+    for axis, h in enumerate(basis.grid.spacing):
+        distance = (basis.coordinate(axis) - centre[axis]) / (widths[axis] + h) - _OFFSET[axis]
         spot = spot * xp.exp(-2 * distance * distance)
-    real, imaginary = (sphere.per_norm(space.dot(space.flat(spot), part)) for part in parts(psi))
+    real, imaginary = (sphere.per_norm(basis.dot(basis.flat(spot), part)) for part in parts(psi))
     size = xp.hypot(real + 1e-30, imaginary)
-    complex_of = space.backend.as_complex
+    complex_of = basis.backend.as_complex
     return complex_of((real + 1e-30) / size) - 1j * complex_of(imaginary / size)
 
 
 def _unequal_weights(hamiltonian: Hamiltonian) -> Array:
     """Coupled components share a phase, and may cancel, so they are given unequal weights."""
-    return hamiltonian.space.column([0.1**row for row in range(hamiltonian.space.components)])
+    return hamiltonian.basis.column([0.1**row for row in range(hamiltonian.basis.components)])

@@ -9,12 +9,12 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from becalm._backends import Array, Backend, Pass, abs2, is_complex, parts
+from becalm._basis.basis import Basis
+from becalm._basis.sampling import sample
 from becalm._model.problem import Problem, mixture_size
 from becalm._model.terms import CouplingTerm
 from becalm._operators.interactions import Dots, Interactions, bound_terms, matrix, scalar
 from becalm._operators.kinetic import Kinetic, is_rotating
-from becalm._operators.sampling import sample
-from becalm._operators.space import Space
 from becalm._operators.sphere import Sphere
 
 MeanField = Callable[[Array], tuple[Array, Dots]]
@@ -34,8 +34,8 @@ class Action(NamedTuple):
     norms: Array  # given a shift, the squared norms of the values
 
 
-def space_of(problem: Problem, backend: Backend) -> Space:
-    return Space(problem.grid, backend, mixture_size(problem) or 1)
+def basis_of(problem: Problem, backend: Backend) -> Basis:
+    return Basis(problem.grid, backend, mixture_size(problem) or 1)
 
 
 class Hamiltonian:
@@ -43,24 +43,24 @@ class Hamiltonian:
 
     def __init__(self, problem: Problem, backend: Backend, potential: Array | None = None) -> None:
         self.problem = problem
-        self.space = space = space_of(problem, backend)
+        self.basis = basis = basis_of(problem, backend)
         if potential is None:
-            potential = sample("potential", problem.potential, space, real=True)
+            potential = sample("potential", problem.potential, basis, real=True)
         self.potential = potential
-        self.omega = scalar(space, problem.omega)
+        self.omega = scalar(basis, problem.omega)
         self.rotating = is_rotating(self.omega)
-        self.terms = bound_terms(problem, space)
-        self.kinetic = Kinetic(space, self.omega)
-        self.interactions = Interactions(problem, space, self.terms)
-        self.sphere = Sphere(problem, space)
+        self.terms = bound_terms(problem, basis)
+        self.kinetic = Kinetic(basis, self.omega)
+        self.interactions = Interactions(problem, basis, self.terms)
+        self.sphere = Sphere(problem, basis)
         self.couplings = [
-            matrix(space, term.matrix()) for term in self.terms if isinstance(term, CouplingTerm)
+            matrix(basis, term.matrix()) for term in self.terms if isinstance(term, CouplingTerm)
         ]
 
     @cached_property
     def potential_range(self) -> tuple[float, float]:
-        swept = self.space.map(lambda trap: Pass(maxima=[-trap, trap]), self.potential)
-        depth, height = self.space.backend.fetch(*swept.maxima)
+        swept = self.basis.map(lambda trap: Pass(maxima=[-trap, trap]), self.potential)
+        depth, height = self.basis.backend.fetch(*swept.maxima)
         return -depth, height
 
     @property
@@ -69,11 +69,11 @@ class Hamiltonian:
 
     @property
     def fits_single_precision(self) -> bool:
-        return max(*map(abs, self.potential_range), self.space.highest_kinetic) < 1e12
+        return max(*map(abs, self.potential_range), self.basis.highest_kinetic) < 1e12
 
     def admit(self, psi: Array) -> Array:
         """The state in a dtype that H preserves."""
-        return self.space.backend.as_complex(psi) if self.rotating else psi
+        return self.basis.backend.as_complex(psi) if self.rotating else psi
 
     def with_coupling(self, result: Array, psi: Array) -> Array:
         for coupling in self.couplings:
@@ -87,26 +87,26 @@ class Hamiltonian:
         trap = self.potential if trap is None else trap
         if not self.interactions.pairs:
             return Background(trap)
-        density = self.space.total(self.space.density(psi))
+        density = self.basis.total(self.basis.density(psi))
         field = self.interactions.long_range(density)
-        return Background(trap + field, self.space.dot(density, field))
+        return Background(trap + field, self.basis.dot(density, field))
 
     def effective_trap(self, trap: Array | None = None) -> Array:
         """W = V − Ω²(x² + y²)/2: the trap less the centrifugal potential."""
         trap = self.potential if trap is None else trap
         if not self.rotating:
             return trap
-        space = self.space
-        x, y = space.coordinate(0), space.coordinate(1)
-        return space.flat(space.unflat(trap) - 0.5 * self.omega**2 * (x * x + y * y))
+        basis = self.basis
+        x, y = basis.coordinate(0), basis.coordinate(1)
+        return basis.flat(basis.unflat(trap) - 0.5 * self.omega**2 * (x * x + y * y))
 
     def kinetic_correction(self, psi: Array) -> Any:
         """What turns ⟨ψ, Lψ⟩ into the kinetic energy in the rotating frame, by component."""
-        space = self.space
-        correction = -sum(space.dot(psi, couple(coupling, psi)) for coupling in self.couplings)
+        basis = self.basis
+        correction = -sum(basis.dot(psi, couple(coupling, psi)) for coupling in self.couplings)
         if self.rotating:
             centrifugal = self.potential - self.effective_trap()
-            correction = correction + space.dot(space.density(psi), centrifugal)
+            correction = correction + basis.dot(basis.density(psi), centrifugal)
         return correction
 
     def act(
@@ -118,7 +118,7 @@ class Hamiltonian:
         shift: Any = None,
     ) -> Action:
         """Complete Hψ from its linear part, which SLP replaces by a relaxed one."""
-        space, local = self.space, mean_field or self.interactions.potential_and_surplus
+        basis, local = self.basis, mean_field or self.interactions.potential_and_surplus
 
         def formula(psi: Array, linear: Array, trap: Array) -> Pass:
             field, surplus = local(abs2(psi))
@@ -128,10 +128,10 @@ class Hamiltonian:
             shifted = shift * psi - result
             return Pass([shifted], [(psi, result), *surplus, (shifted, shifted)])
 
-        (result,), (expectation, *sums), _ = space.map(formula, psi, linear, background.values)
+        (result,), (expectation, *sums), _ = basis.map(formula, psi, linear, background.values)
         norms = None if shift is None else sums.pop()
-        surplus = sum(map(space.total, sums), start=background.surplus)
-        return Action(result, expectation, space.total(expectation) - 0.5 * surplus, norms)
+        surplus = sum(map(basis.total, sums), start=background.surplus)
+        return Action(result, expectation, basis.total(expectation) - 0.5 * surplus, norms)
 
     def __call__(self, psi: Array) -> Action:
         return self.act(psi, self.linear(psi), self.background(psi))

@@ -9,47 +9,47 @@ from typing import Any
 
 from becalm._backends import Array, host, positive
 from becalm._backends.registry import is_device_array
+from becalm._basis.basis import Basis
+from becalm._basis.spectral import Multiplier
 from becalm._model.problem import Problem, leaves, mixture_size
 from becalm._model.terms import LocalTerm, PairTerm, Term
-from becalm._operators.space import Space
-from becalm._operators.spectral import Multiplier
 
 Dots = list[tuple[Array, Array | None]]
 
 
-def scalar(space: Space, value: Any) -> Any:
-    """A parameter in the space's precision."""
-    return space.backend.asarray(value) if is_device_array(value) else value
+def scalar(basis: Basis, value: Any) -> Any:
+    """A parameter in the basis's precision."""
+    return basis.backend.asarray(value) if is_device_array(value) else value
 
 
-def matrix(space: Space, rows: Any) -> Array:
+def matrix(basis: Basis, rows: Any) -> Array:
     """A matrix on the device, from an array or from rows of numbers and 0-d arrays."""
-    backend = space.backend
+    backend = basis.backend
     if is_device_array(rows) or not any(map(is_device_array, leaves(tuple(map(tuple, rows))))):
         return backend.asarray(rows)
-    return space.xp.stack([space.xp.stack([backend.asarray(x) for x in row]) for row in rows])
+    return basis.xp.stack([basis.xp.stack([backend.asarray(x) for x in row]) for row in rows])
 
 
-def bound_terms(problem: Problem, space: Space) -> list[Term]:
-    return [term._converted(lambda value: scalar(space, value)) for term in problem.terms]
+def bound_terms(problem: Problem, basis: Basis) -> list[Term]:
+    return [term._converted(lambda value: scalar(basis, value)) for term in problem.terms]
 
 
 class Interactions:
-    def __init__(self, problem: Problem, space: Space, terms: Sequence[Term]) -> None:
-        self._space, self._mixed = space, space.components > 1
+    def __init__(self, problem: Problem, basis: Basis, terms: Sequence[Term]) -> None:
+        self._basis, self._mixed = basis, basis.components > 1
         beta = problem.beta
         if self._mixed:
-            beta = matrix(space, beta)
+            beta = matrix(basis, beta)
             beta = 0.5 * (beta + beta.T)  # so that its gradient is symmetric too
         elif mixture_size(problem):
-            beta = beta[0][0] if isinstance(beta, tuple) else space.backend.scalar(beta)
-        self.beta = scalar(space, beta)
+            beta = beta[0][0] if isinstance(beta, tuple) else basis.backend.scalar(beta)
+        self.beta = scalar(basis, beta)
         self.local = [term for term in terms if isinstance(term, LocalTerm)]
         self.pairs = [term for term in terms if isinstance(term, PairTerm)]
-        self.convolutions = [Multiplier(space, term.kernel, padded=True) for term in self.pairs]
+        self.convolutions = [Multiplier(basis, term.kernel, padded=True) for term in self.pairs]
 
     def total(self, density: Array) -> Array:
-        return self._space.total(density) if self._mixed else density
+        return self._basis.total(density) if self._mixed else density
 
     def contact(self, density: Array) -> Array:
         return self.beta @ density if self._mixed else self.beta * density
@@ -108,7 +108,7 @@ class Interactions:
         if not self._mixed:
             return positive(self.beta)
         # Gershgorin's bound: the diagonal counts with its sign, and the rest by size.
-        diagonal = self._space.backend.asarray(host.eye(self._space.components))
+        diagonal = self._basis.backend.asarray(host.eye(self._basis.components))
         return abs(self.beta) - diagonal * positive(-self.beta)
 
     def long_range(self, density: Array) -> Array:

@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any
 
 from becalm._backends import Array
-from becalm._operators.space import Space
-from becalm._operators.spectral import Multiplier, Spectrum
+from becalm._basis.basis import Basis
+from becalm._basis.spectral import Multiplier, Spectrum
 
 
 def is_rotating(omega: Any) -> bool:
@@ -19,16 +19,16 @@ def drift(spectrum: Spectrum, axis: int) -> Array:
 
 
 class Kinetic:
-    def __init__(self, space: Space, omega: Any) -> None:
+    def __init__(self, basis: Basis, omega: Any) -> None:
         def symbol(axis: int, spectrum: Spectrum) -> Array:
             (k,) = spectrum.k
             return k * (0.5 * k + omega * drift(spectrum, axis)) if axis < 2 else 0.5 * k * k
 
         if is_rotating(omega):
-            axes = range(space.grid.ndim)
-            self._parts = [Multiplier(space, partial(symbol, axis), [axis]) for axis in axes]
+            axes = range(basis.grid.ndim)
+            self._parts = [Multiplier(basis, partial(symbol, axis), [axis]) for axis in axes]
         else:
-            self._parts = [Multiplier(space, lambda spectrum: 0.5 * spectrum.squared())]
+            self._parts = [Multiplier(basis, lambda spectrum: 0.5 * spectrum.squared())]
 
     def __call__(self, psi: Array) -> Array:
         result = self._parts[0](psi)
@@ -37,13 +37,13 @@ class Kinetic:
         return result
 
 
-def derivative(space: Space, field: Array, axis: int) -> Array:
+def derivative(basis: Basis, field: Array, axis: int) -> Array:
     """−i∂ along an axis, which is taken as periodic."""
-    periodic = ["periodic"] * space.grid.ndim
-    momentum = Multiplier(space, lambda spectrum: spectrum.k[0], [axis], periodic)
-    return momentum(space.backend.as_complex(field))
+    periodic = ["periodic"] * basis.grid.ndim
+    momentum = Multiplier(basis, lambda spectrum: spectrum.k[0], [axis], periodic)
+    return momentum(basis.backend.as_complex(field))
 
 
-def apply_lz(space: Space, psi: Array) -> Array:
-    px, py = (space.unflat(derivative(space, psi, axis)) for axis in (0, 1))
-    return space.flat(space.coordinate(0) * py - space.coordinate(1) * px)
+def apply_lz(basis: Basis, psi: Array) -> Array:
+    px, py = (basis.unflat(derivative(basis, psi, axis)) for axis in (0, 1))
+    return basis.flat(basis.coordinate(0) * py - basis.coordinate(1) * px)

@@ -30,7 +30,7 @@ class Line(NamedTuple):
 
 
 def evaluate(hamiltonian: Hamiltonian, psi: Array, linear: Array | None = None) -> Point:
-    space = hamiltonian.space
+    basis = hamiltonian.basis
     linear = hamiltonian.linear(psi) if linear is None else linear
     background = hamiltonian.background(psi)
     action = hamiltonian.act(psi, linear, background)
@@ -40,13 +40,13 @@ def evaluate(hamiltonian: Hamiltonian, psi: Array, linear: Array | None = None) 
         gradient = action - mu * psi
         return Pass([gradient], [(gradient, gradient)])
 
-    (gradient,), (squares,), _ = space.map(formula, action.values, psi)
-    return Point(psi, linear, background.values, gradient, mu, action.energy, space.total(squares))
+    (gradient,), (squares,), _ = basis.map(formula, action.values, psi)
+    return Point(psi, linear, background.values, gradient, mu, action.energy, basis.total(squares))
 
 
 def survey(hamiltonian: Hamiltonian, point: Point, direction: Array) -> Line:
     """The line from a point along a tangent direction."""
-    space, interactions = hamiltonian.space, hamiltonian.interactions
+    basis, interactions = hamiltonian.basis, hamiltonian.interactions
     linear = hamiltonian.linear(direction)
 
     def formula(d: Array, linear: Array, psi: Array, gradient: Array, trap: Array) -> Pass:
@@ -57,14 +57,14 @@ def survey(hamiltonian: Hamiltonian, point: Point, direction: Array) -> Line:
         return Pass(dots=[(d, gradient), (psi, psi), (d, d), *bends])
 
     fields = direction, linear, point.psi, point.gradient, point.background
-    slope, norms, lengths, kinetic, potential, response = space.map(formula, *fields).sums
-    curvature = space.total(kinetic + potential + 2 * response)
+    slope, norms, lengths, kinetic, potential, response = basis.map(formula, *fields).sums
+    curvature = basis.total(kinetic + potential + 2 * response)
     if interactions.pairs:
-        change = space.total(space.field(overlap, point.psi, direction))
-        curvature = curvature + 2 * space.dot(change, interactions.long_range(change))
+        change = basis.total(basis.field(overlap, point.psi, direction))
+        curvature = curvature + 2 * basis.dot(change, interactions.long_range(change))
     per_norm = hamiltonian.sphere.per_norm
     return Line(
-        direction, linear, space.total(slope), curvature, per_norm(norms), per_norm(lengths)
+        direction, linear, basis.total(slope), curvature, per_norm(norms), per_norm(lengths)
     )
 
 
@@ -76,5 +76,5 @@ def retract(hamiltonian: Hamiltonian, point: Point, line: Line, t: Array) -> tup
     def formula(psi: Array, linear: Array, direction: Array, change: Array) -> Pass:
         return Pass([keep * psi - move * direction, keep * linear - move * change])
 
-    swept = hamiltonian.space.map(formula, point.psi, point.linear, line.direction, line.linear)
+    swept = hamiltonian.basis.map(formula, point.psi, point.linear, line.direction, line.linear)
     return swept.fields[0], swept.fields[1]

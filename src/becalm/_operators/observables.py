@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 from becalm._backends import Array, Pass, abs2, is_complex
+from becalm._basis.basis import Basis
 from becalm._model.problem import mixture_size
 from becalm._model.terms import CouplingTerm
 from becalm._operators.hamiltonian import Hamiltonian, couple
 from becalm._operators.kinetic import apply_lz
 from becalm._operators.landscape import Point
-from becalm._operators.space import Space
 
 
 class Observables(NamedTuple):
@@ -23,7 +23,7 @@ class Observables(NamedTuple):
 
 
 def observe(hamiltonian: Hamiltonian, point: Point) -> Observables:
-    space, psi = hamiltonian.space, point.psi
+    basis, psi = hamiltonian.basis, point.psi
 
     def formula(psi: Array, linear: Array, trap: Array) -> Pass:
         density = abs2(psi)
@@ -32,25 +32,25 @@ def observe(hamiltonian: Hamiltonian, point: Point) -> Observables:
             [density], [(density, None), (psi, linear), (density, trap), (density, contact)]
         )
 
-    (density,), sums, _ = space.map(formula, psi, point.linear, hamiltonian.potential)
+    (density,), sums, _ = basis.map(formula, psi, point.linear, hamiltonian.potential)
     populations, linear, potential, contact = sums
-    turning = is_complex(psi) and space.grid.ndim > 1
-    lz = space.dot(psi, apply_lz(space, psi)) if turning else 0 * linear
+    turning = is_complex(psi) and basis.grid.ndim > 1
+    lz = basis.dot(psi, apply_lz(basis, psi)) if turning else 0 * linear
     rotation = 0 - hamiltonian.omega * lz
-    couplings, others = _term_energies(hamiltonian, psi, space.total(density))
+    couplings, others = _term_energies(hamiltonian, psi, basis.total(density))
     kinetic = linear - rotation - sum(energy for _, energy in couplings)
     energies = {"kinetic": kinetic, "potential": potential}
     energies |= {"interaction": 0.5 * contact, "rotation": rotation}
     for name, energy in couplings + others:
-        energies[name] = space.total(energy) + space.total(energies.get(name, 0 * energy))
+        energies[name] = basis.total(energy) + basis.total(energies.get(name, 0 * energy))
     return Observables(
         density,
         point.energy[0],
         shaped_mu(hamiltonian, point.mu),
-        space.backend.detach(point.squared_residual)[0] ** 0.5,
-        {name: space.total(energy)[0] for name, energy in energies.items()},
-        extent(space, density)[1],
-        space.total(lz)[0],
+        basis.backend.detach(point.squared_residual)[0] ** 0.5,
+        {name: basis.total(energy)[0] for name, energy in energies.items()},
+        extent(basis, density)[1],
+        basis.total(lz)[0],
         populations,
     )
 
@@ -58,7 +58,7 @@ def observe(hamiltonian: Hamiltonian, point: Point) -> Observables:
 def shaped_mu(hamiltonian: Hamiltonian, column: Array) -> Array:
     """One entry for each fixed norm of a mixture, and otherwise a scalar."""
     listed = mixture_size(hamiltonian.problem) and not hamiltonian.couplings
-    backend = hamiltonian.space.backend
+    backend = hamiltonian.basis.backend
     return backend.reshape(column, (-1,)) if listed else backend.scalar(column)
 
 
@@ -66,28 +66,28 @@ def _term_energies(
     hamiltonian: Hamiltonian, psi: Array, total: Array
 ) -> tuple[list[tuple[str, Array]], list[tuple[str, Array]]]:
     """The energies of the coupling terms, and of the others."""
-    space, interactions = hamiltonian.space, hamiltonian.interactions
+    basis, interactions = hamiltonian.basis, hamiltonian.interactions
     coupling_terms = [term for term in hamiltonian.terms if isinstance(term, CouplingTerm)]
     couplings = [
-        (term.name, space.dot(psi, couple(matrix, psi)))
+        (term.name, basis.dot(psi, couple(matrix, psi)))
         for term, matrix in zip(coupling_terms, hamiltonian.couplings, strict=True)
     ]
     others = [
-        (term.name, 0.5 * space.dot(total, convolve(total)))
+        (term.name, 0.5 * basis.dot(total, convolve(total)))
         for term, convolve in zip(interactions.pairs, interactions.convolutions, strict=True)
     ]
     if local := interactions.local:
-        swept = space.map(lambda n: Pass(dots=[(t.energy_density(n), None) for t in local]), total)
+        swept = basis.map(lambda n: Pass(dots=[(t.energy_density(n), None) for t in local]), total)
         others += [(term.name, energy) for term, energy in zip(local, swept.sums, strict=True)]
     return couplings, others
 
 
-def extent(space: Space, density: Array) -> tuple[Array, Array]:
+def extent(basis: Basis, density: Array) -> tuple[Array, Array]:
     """The centre of mass of a density, and its root-mean-square width along each axis."""
-    xp, backend = space.xp, space.backend
+    xp, backend = basis.xp, basis.backend
     centres, widths = [], []
     for points, profile in zip(
-        space.grid.axes, backend.profiles(space.unflat(density), "sum"), strict=True
+        basis.grid.axes, backend.profiles(basis.unflat(density), "sum"), strict=True
     ):
         middle = float(points[len(points) // 2])  # keeps digits in a box far from the origin
         x, weight = backend.asarray(points - middle), profile / xp.sum(profile)

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from becalm._backends import Array, abs2, host, positive
+from becalm._basis.basis import Basis
+from becalm._basis.spectral import Multiplier, Spectrum
 from becalm._operators.hamiltonian import Action, Background, Hamiltonian, MeanField
 from becalm._operators.interactions import Dots
 from becalm._operators.semigroup import diffuse, semigroup_factors
-from becalm._operators.space import Space
-from becalm._operators.spectral import Multiplier, Spectrum
 
 
 class RelaxedEnergy:
@@ -37,28 +37,28 @@ class RelaxedEnergy:
 
 def _resting_kinetic(hamiltonian: Hamiltonian, tau: Any, order: int) -> Callable[[Array], Array]:
     def symbol(spectrum: Spectrum) -> Array:
-        lost = -hamiltonian.space.xp.expm1(-tau / order * spectrum.squared())
+        lost = -hamiltonian.basis.xp.expm1(-tau / order * spectrum.squared())
         return (lost if order == 1 else lost * (2 + lost)) / (2 * tau)
 
-    return Multiplier(hamiltonian.space, symbol)
+    return Multiplier(hamiltonian.basis, symbol)
 
 
 def _rotating_kinetic(hamiltonian: Hamiltonian, tau: Any, order: int) -> Callable[[Array], Array]:
-    space, rate = hamiltonian.space, 1 / (2 * tau)
-    if isinstance(tau, float) and space.backend.eps * rate < 1e-13:
-        factors = semigroup_factors(space, hamiltonian.omega, tau / order, space.xp.exp)
+    basis, rate = hamiltonian.basis, 1 / (2 * tau)
+    if isinstance(tau, float) and basis.backend.eps * rate < 1e-13:
+        factors = semigroup_factors(basis, hamiltonian.omega, tau / order, basis.xp.exp)
 
         def by_subtraction(psi: Array) -> Array:
             once = diffuse(factors, psi)
             if order == 1:
-                return space.field(lambda psi, once: rate * (psi - once), psi, once)
+                return basis.field(lambda psi, once: rate * (psi - once), psi, once)
             twice = diffuse(factors, once)
-            return space.field(lambda a, b, c: rate * (3 * a - 4 * b + c), psi, once, twice)
+            return basis.field(lambda a, b, c: rate * (3 * a - 4 * b + c), psi, once, twice)
 
         return by_subtraction
 
     # Subtraction would lose too many digits here, so add up what each factor takes away.
-    changes = semigroup_factors(space, hamiltonian.omega, tau / order, space.xp.expm1)
+    changes = semigroup_factors(basis, hamiltonian.omega, tau / order, basis.xp.expm1)
 
     def lost(psi: Array) -> Array:
         change = changes[0](psi)
@@ -87,29 +87,29 @@ def _truncated(beta: float, bound: float) -> MeanField:
 
 def modulus_bound(hamiltonian: Hamiltonian) -> float:
     """The paper's M for β > 0: βM² = 2E of the box's lowest mode, with V raised to at least 0."""
-    space = hamiltonian.space
-    trial = hamiltonian.admit(hamiltonian.sphere.normalise(_lowest_mode(space)))
-    depth = space.largest(lambda trap: -trap, hamiltonian.effective_trap())
-    energy, lift = space.backend.fetch(hamiltonian(trial).energy, positive(depth))
+    basis = hamiltonian.basis
+    trial = hamiltonian.admit(hamiltonian.sphere.normalise(_lowest_mode(basis)))
+    depth = basis.largest(lambda trap: -trap, hamiltonian.effective_trap())
+    energy, lift = basis.backend.fetch(hamiltonian(trial).energy, positive(depth))
     return float((2 * (energy + lift) / hamiltonian.interactions.beta) ** 0.5)
 
 
-def _lowest_mode(space: Space) -> Array:
-    mode, grid = space.along(0, host.ones(space.grid.shape[0])), space.grid
+def _lowest_mode(basis: Basis) -> Array:
+    mode, grid = basis.along(0, host.ones(basis.grid.shape[0])), basis.grid
     for axis, (x, (lo, hi)) in enumerate(zip(grid.axes, grid.box, strict=True)):
         if grid.boundary[axis] == "dirichlet":
-            mode = mode * space.along(axis, host.sin(host.pi * (x - lo) / (hi - lo)))
-    return space.spread(mode)
+            mode = mode * basis.along(axis, host.sin(host.pi * (x - lo) / (hi - lo)))
+    return basis.spread(mode)
 
 
 def stabiliser(hamiltonian: Hamiltonian, psi: Array, background: Background, full: bool) -> Array:
     """κ at ψ. In `full` it bounds the Hessian of all but T; otherwise, only the potential in H."""
-    interactions, xp = hamiltonian.interactions, hamiltonian.space.xp
+    interactions, xp = hamiltonian.interactions, hamiltonian.basis.xp
 
     def formula(psi: Array, trap: Array) -> Array:
         return trap + (interactions.curvature_bound if full else interactions.potential)(abs2(psi))
 
-    kappa = hamiltonian.space.largest(formula, psi, background.values)
+    kappa = hamiltonian.basis.largest(formula, psi, background.values)
     for coupling in hamiltonian.couplings:
         kappa = kappa + xp.max(xp.sum(abs(coupling), axis=1))
     return kappa

@@ -8,17 +8,17 @@ from collections.abc import Callable
 from typing import Any
 
 from becalm._backends import Array
+from becalm._basis.basis import Basis
+from becalm._basis.spectral import Multiplier, Spectrum
 from becalm._operators.kinetic import drift, is_rotating
-from becalm._operators.space import Space
-from becalm._operators.spectral import Multiplier, Spectrum
 
 
 def semigroup_factors(
-    space: Space, omega: Any, t: Any, function: Callable[[Array], Array]
+    basis: Basis, omega: Any, t: Any, function: Callable[[Array], Array]
 ) -> list[Multiplier]:
     """The factors of S(t) in order, with `function` of each exponent in place of its exp."""
     if not is_rotating(omega):
-        return [Multiplier(space, lambda spectrum: function(-t * spectrum.squared()))]
+        return [Multiplier(basis, lambda spectrum: function(-t * spectrum.squared()))]
 
     def factor(axis: int, time: Any) -> Multiplier:
         def symbol(spectrum: Spectrum) -> Array:
@@ -26,14 +26,14 @@ def semigroup_factors(
             momentum = k + omega * drift(spectrum, axis) if axis < 2 else k
             return function(-time * momentum * momentum)
 
-        return Multiplier(space, symbol, [axis])
+        return Multiplier(basis, symbol, [axis])
 
-    xp = space.xp
-    angle = xp.abs(space.backend.asarray(2 * omega * t)) + 1e-12  # so that Ω = 0 is not 0/0
+    xp = basis.xp
+    angle = xp.abs(basis.backend.asarray(2 * omega * t)) + 1e-12  # so that Ω = 0 is not 0/0
     capped = xp.minimum(angle, xp.full_like(angle, 20.0))  # where sinh would overflow, S is 0
     outer = factor(0, t * xp.tanh(angle) / (2 * angle))
     inner = factor(1, t * xp.sinh(2 * capped) / (2 * angle))
-    return [outer, inner, outer, *([factor(2, t)] if space.grid.ndim == 3 else [])]
+    return [outer, inner, outer, *([factor(2, t)] if basis.grid.ndim == 3 else [])]
 
 
 def diffuse(factors: list[Multiplier], psi: Array) -> Array:

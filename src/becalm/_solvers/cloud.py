@@ -15,12 +15,12 @@ class Cloud:
     """A real, normalised state with no nodes."""
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
-        self._space = hamiltonian.space
+        self._basis = hamiltonian.basis
         self.psi = signs(hamiltonian) * _trapped(hamiltonian)
         character = character_of(hamiltonian.problem)
         if character.rotating and not character.attractive:
             # A gas in rigid rotation is shaped like one at rest in W.
-            problem, backend = hamiltonian.problem.replace(omega=0.0), self._space.backend
+            problem, backend = hamiltonian.problem.replace(omega=0.0), self._basis.backend
             descent = Descent(Hamiltonian(problem, backend, hamiltonian.effective_trap()), self.psi)
             descent.aim_for(1e-3 * descent.residual)
             drive(descent, Run(), until=20)
@@ -28,7 +28,7 @@ class Cloud:
 
     @cached_property
     def _extent(self) -> list[Array]:
-        return self._space.backend.fetch_each(extent(self._space, abs2(self.psi)))
+        return self._basis.backend.fetch_each(extent(self._basis, abs2(self.psi)))
 
     @property
     def centre(self) -> Array:
@@ -40,31 +40,31 @@ class Cloud:
 
     def scaled(self, axis: int) -> Array:
         """A coordinate from the centre, in units of the width."""
-        grid = self._space.grid
+        grid = self._basis.grid
         width = max(self.widths[axis], grid.spacing[axis])
-        return self._space.along(int(axis), (grid.axes[axis] - self.centre[axis]) / width)
+        return self._basis.along(int(axis), (grid.axes[axis] - self.centre[axis]) / width)
 
 
 def _trapped(hamiltonian: Hamiltonian) -> Array:
     """A profile that falls as the trap rises, as wide as pressure and kinetic energy make it."""
-    space, interactions = hamiltonian.space, hamiltonian.interactions
-    backend, dimensions = space.backend, space.grid.ndim
+    basis, interactions = hamiltonian.basis, hamiltonian.interactions
+    backend, dimensions = basis.backend, basis.grid.ndim
     trap = hamiltonian.effective_trap()
     rows = [trap[n : n + 1, :] for n in range(trap.shape[0])]
-    heights = [row + space.largest(lambda v: -v, row) for row in rows]
-    height = heights[0] if len(heights) == 1 else space.xp.concat(heights)
-    shares = space.column([1 / space.components] * space.components)
+    heights = [row + basis.largest(lambda v: -v, row) for row in rows]
+    height = heights[0] if len(heights) == 1 else basis.xp.concat(heights)
+    shares = basis.column([1 / basis.components] * basis.components)
     depth = backend.asarray([[1.0]])  # how far up the trap the gas reaches
     for _ in range(6):
 
         def weight(height: Array, depth: Array = depth) -> Pass:
             return Pass(dots=[(_profile(height / depth) ** 2, None)])
 
-        volume = space.map(weight, height).sums[0][:, None]
+        volume = basis.map(weight, height).sums[0][:, None]
         pressure = positive(interactions.potential(shares / volume))
         # In a harmonic trap the wanted depth falls as 1/depth, so this mean settles at once.
         depth = (depth * (pressure + 2 * volume ** (-2 / dimensions))) ** 0.5
-    psi = space.field(lambda height: _profile(height / depth), height)
+    psi = basis.field(lambda height: _profile(height / depth), height)
     return hamiltonian.sphere.normalise(psi)
 
 

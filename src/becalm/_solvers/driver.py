@@ -6,8 +6,8 @@ from enum import Enum
 from typing import NamedTuple, Protocol
 
 from becalm._backends import Array
+from becalm._basis.basis import Basis
 from becalm._operators.landscape import Point
-from becalm._operators.space import Space
 from becalm._solvers.history import Record
 
 
@@ -34,7 +34,7 @@ class Stepper(Protocol):
     """The state of an iteration."""
 
     @property
-    def space(self) -> Space: ...
+    def basis(self) -> Basis: ...
 
     @property
     def psi(self) -> Array: ...
@@ -80,7 +80,7 @@ class Bookmark:
 class Snapshot(NamedTuple):
     """A state on whichever grid the solve has reached."""
 
-    space: Space
+    basis: Basis
     psi: Array
 
 
@@ -104,7 +104,7 @@ class Run:
             return False
         snapshot = state()
         wishes = [observe(self, snapshot) for observe in self.observers]
-        return snapshot.space.backend.team.any(any(wishes))
+        return snapshot.basis.backend.ranks.any(any(wishes))
 
 
 def drive(stepper: Stepper, run: Run, until: int) -> Stop:
@@ -113,6 +113,6 @@ def drive(stepper: Stepper, run: Run, until: int) -> Stop:
         if run.iterations >= until:
             return Stop.CAP
         stepper.advance()
-        if run.note(stepper.record, lambda: Snapshot(stepper.space, stepper.psi)):
+        if run.note(stepper.record, lambda: Snapshot(stepper.basis, stepper.psi)):
             return Stop.OBSERVER
     return stop

@@ -3,25 +3,25 @@
 import math
 
 from becalm._backends import Array, host
+from becalm._basis.tails import Tail
 from becalm._errors import BoxWarning
 from becalm._model.grid import axis_names
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.tails import Tail
 
 _EDGE_DENSITY = 1e-5  # of the peak
 
 
 def box_warning(hamiltonian: Hamiltonian, density: Array, mu: float, tail: Tail) -> Warning | None:
-    space, grid = hamiltonian.space, hamiltonian.space.grid
+    basis, grid = hamiltonian.basis, hamiltonian.basis.grid
     # Free-space terms and rotation are not periodic, so no gas may cross the edge under them.
     open_space = [
         bool(hamiltonian.interactions.pairs) or (hamiltonian.rotating and axis < 2)
         for axis in range(grid.ndim)
     ]
     worst = host.zeros(grid.ndim)
-    for row in range(space.components):
-        peaks = space.profiles(density[row : row + 1, :], "max")
-        if peaks[0].max() * space.cell * space.points < 1e-12:  # a component that Rabi left empty
+    for row in range(basis.components):
+        peaks = basis.profiles(density[row : row + 1, :], "max")
+        if peaks[0].max() * basis.cell * basis.points < 1e-12:  # a component that Rabi left empty
             continue
         edges = host.array([max(p[0], p[-1]) / p.max() for p in peaks])
         # An unresolved state ripples out to any edge.
@@ -30,7 +30,7 @@ def box_warning(hamiltonian: Hamiltonian, density: Array, mu: float, tail: Tail)
         ]
         if high.any():
             own = min(row, hamiltonian.potential.shape[0] - 1)
-            floors = space.profiles(hamiltonian.potential[own : own + 1, :], "min")
+            floors = basis.profiles(hamiltonian.potential[own : own + 1, :], "min")
             for axis in host.flatnonzero(high):
                 cut = open_space[axis] or _meant_to_contain(floors[axis], mu, edges[axis])
                 worst[axis] = max(worst[axis], cut * edges[axis])

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from becalm._backends import Array, Pass, host
+from becalm._basis.tails import Spectra
 from becalm._errors import BoxWarning, NoGroundStateError
 from becalm._model.character import character_of
 from becalm._model.grid import AXIS_NAMES
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.tails import Spectra
 
 _TOWNES = -5.850448262  # β at which the 2D gas collapses: half the norm of the Townes soliton
 _SPIKE = (
@@ -17,15 +17,15 @@ _SPIKE = (
 
 def refuse_hopeless(hamiltonian: Hamiltonian) -> None:
     """Raise what can be known before any solve."""
-    problem, space = hamiltonian.problem, hamiltonian.space
+    problem, basis = hamiltonian.problem, hamiltonian.basis
     if hamiltonian.rotating:
         _refuse_unconfined(hamiltonian)
-    if space.grid.ndim == 2 and not (
+    if basis.grid.ndim == 2 and not (
         hamiltonian.interactions.local or hamiltonian.interactions.pairs
     ):
         own = host.diag(host.atleast_2d(problem.beta)) * hamiltonian.sphere.norms
         if own.min() < _TOWNES:
-            what = "beta" if space.components == 1 else "a component's beta times its population"
+            what = "beta" if basis.components == 1 else "a component's beta times its population"
             raise NoGroundStateError(
                 f"the condensate collapses: in 2D, whatever the trap, collapse sets in where "
                 f"{what} falls below {_TOWNES:.4f}, and it is {own.min():g}. Weaken the "
@@ -34,12 +34,12 @@ def refuse_hopeless(hamiltonian: Hamiltonian) -> None:
 
 
 def _refuse_unconfined(hamiltonian: Hamiltonian) -> None:
-    space, trap = hamiltonian.space, hamiltonian.effective_trap()
+    basis, trap = hamiltonian.basis, hamiltonian.effective_trap()
     for row in range(trap.shape[0]):
-        floors = space.profiles(trap[row : row + 1, :], "min")
-        for name, floor, x in zip(AXIS_NAMES[:2], floors, space.grid.axes, strict=False):
+        floors = basis.profiles(trap[row : row + 1, :], "min")
+        for name, floor, x in zip(AXIS_NAMES[:2], floors, basis.grid.axes, strict=False):
             n, scale = len(floor), hamiltonian.omega**2 * (x * x).max()
-            slack = 100 * space.backend.eps * (scale + abs(floor).max())
+            slack = 100 * basis.backend.eps * (scale + abs(floor).max())
             chord = floor[0] + (floor[-1] - floor[0]) * (n // 2) / (n - 1)
             edge, inner = min(floor[0], floor[-1]), floor[n // 4 : n - n // 4].min()
             if chord <= floor[n // 2] + slack and edge <= inner + slack:
@@ -59,7 +59,7 @@ def lost(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | None:
 
 def collapse(hamiltonian: Hamiltonian, psi: Array, spectra: Spectra) -> str | None:
     # The lowest wave of the box keeps the round-off of a uniform gas from looking like a spike.
-    kinetic = spectra.kinetic + max(hamiltonian.space.grid.lengths) ** -2
+    kinetic = spectra.kinetic + max(hamiltonian.basis.grid.lengths) ** -2
     spike = spectra.tail().kinetic.sum() > _SPIKE * kinetic
     if not spike or not character_of(hamiltonian.problem).attractive:
         return None
@@ -104,7 +104,7 @@ def loose_droplet(hamiltonian: Hamiltonian, psi: Array, energy: float) -> Warnin
 
 
 def _fills_the_box(hamiltonian: Hamiltonian, psi: Array) -> bool:
-    peaks = hamiltonian.space.profiles(hamiltonian.space.density(psi), "max")
+    peaks = hamiltonian.basis.profiles(hamiltonian.basis.density(psi), "max")
     return any(peak.min() > 0.05 * peak.max() for peak in peaks)
 
 
@@ -112,7 +112,7 @@ def _is_untrapped(hamiltonian: Hamiltonian) -> bool:
     """Whether the gas is meant to hold itself together, by more than contact attraction."""
     interactions, periodic = (
         hamiltonian.interactions,
-        set(hamiltonian.space.grid.boundary) == {"periodic"},
+        set(hamiltonian.basis.grid.boundary) == {"periodic"},
     )
     if not (periodic and (interactions.local or interactions.pairs)):
         return False
@@ -128,28 +128,28 @@ class _Scaling(NamedTuple):
 
 
 def _scaling(hamiltonian: Hamiltonian, psi: Array, kinetic: float) -> _Scaling:
-    space, interactions = hamiltonian.space, hamiltonian.interactions
+    basis, interactions = hamiltonian.basis, hamiltonian.interactions
 
     def formula(density: Array) -> Pass:
         surplus = interactions.potential_and_surplus(density)[1]
         return Pass(dots=surplus, maxima=[interactions.total(density)])
 
-    density = space.density(psi)
-    _, (contact, *others), (peak,) = space.map(formula, density)
-    doubled, total = space.total(contact), space.total(density)
+    density = basis.density(psi)
+    _, (contact, *others), (peak,) = basis.map(formula, density)
+    doubled, total = basis.total(contact), basis.total(density)
     for term, convolve in zip(interactions.pairs, interactions.convolutions, strict=True):
         if term._scale_free:
-            doubled = doubled + space.dot(total, convolve(total))
-    peak, doubled, *others = space.backend.fetch(peak, doubled, *others)
-    return _Scaling(2 * kinetic + space.grid.ndim * (doubled + sum(others)) / 2, doubled / 2, peak)
+            doubled = doubled + basis.dot(total, convolve(total))
+    peak, doubled, *others = basis.backend.fetch(peak, doubled, *others)
+    return _Scaling(2 * kinetic + basis.grid.ndim * (doubled + sum(others)) / 2, doubled / 2, peak)
 
 
 def _bottomless(hamiltonian: Hamiltonian, kinetic: float, scaling: _Scaling) -> bool:
     """Whether the energy is still negative when the state is squeezed enormously."""
-    backend, denser = hamiltonian.space.backend, 1e8
+    backend, denser = hamiltonian.basis.backend, 1e8
     density = backend.asarray([scaling.peak * denser])
     with host.errstate(all="ignore"):
         local = [term.energy_density(density) / density for term in hamiltonian.interactions.local]
-    kinetic *= denser ** (2 / hamiltonian.space.grid.ndim)
+    kinetic *= denser ** (2 / hamiltonian.basis.grid.ndim)
     per_particle = sum(backend.fetch(*local)) if local else 0.0
     return bool(kinetic + scaling.quadratic * denser + per_particle < 0)

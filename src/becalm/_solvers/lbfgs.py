@@ -8,11 +8,11 @@ energy have drowned in round-off.
 import math
 
 from becalm._backends import Array, is_complex
+from becalm._basis.basis import Basis
 from becalm._model.character import character_of
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.landscape import Line, Point, evaluate, retract, survey
 from becalm._operators.preconditioner import Preconditioner
-from becalm._operators.space import Space
 from becalm._solvers.driver import Stop
 from becalm._solvers.history import Record
 from becalm._solvers.memory import Memory
@@ -23,27 +23,27 @@ _STALE_AFTER = 0.1  # the distance over which a preconditioner stays good
 _PATIENCE, _PATIENCE_AT_ROUND_OFF = 2000, 40
 
 
-def default_depth(space: Space, complex_state: bool) -> int:
+def default_depth(basis: Basis, complex_state: bool) -> int:
     """Soft vortex modes repay a long memory only on a small grid, and a large one has no room."""
-    numbers = space.points * space.components * (1 + complex_state)
+    numbers = basis.points * basis.components * (1 + complex_state)
     wanted = (30 if numbers <= 2**14 else 2) if complex_state else 4
     return max(1, min(wanted, 2**21 // numbers))
 
 
-def default_tolerance(space: Space, mu: float) -> float:
+def default_tolerance(basis: Basis, mu: float) -> float:
     """1e-8; or in single precision, a safe multiple of the residual that rounding ψ leaves."""
-    if space.backend.precision == "float64":
+    if basis.backend.precision == "float64":
         return 1e-8
-    return 4 * space.backend.eps * (space.highest_kinetic + 10 * abs(mu))
+    return 4 * basis.backend.eps * (basis.highest_kinetic + 10 * abs(mu))
 
 
 class Descent:
     """A stepper. It stops at a residual of `aim`, or of `tolerance` if it is to `certify`."""
 
     def __init__(self, hamiltonian: Hamiltonian, psi: Array, depth: int | None = None) -> None:
-        self.hamiltonian, self.space = hamiltonian, hamiltonian.space
+        self.hamiltonian, self.basis = hamiltonian, hamiltonian.basis
         self._memory = Memory(
-            self.space.backend, depth or default_depth(self.space, is_complex(psi))
+            self.basis.backend, depth or default_depth(self.basis, is_complex(psi))
         )
         attractive = character_of(hamiltonian.problem).attractive
         self._radius = self._longest = _LONGEST_ATTRACTIVE_STEP if attractive else _LONGEST_STEP
@@ -59,13 +59,13 @@ class Descent:
 
     @property
     def record(self) -> Record:
-        points = self.space.points
+        points = self.basis.points
         return Record(self.energy, step_size=self._step, residual=self.residual, points=points)
 
     @property
     def noise(self) -> float:
         """The size of round-off in the energy, and in the smooth part of the gradient."""
-        return self.space.backend.eps * (abs(self.energy) + abs(self.mu) + 1e-3)
+        return self.basis.backend.eps * (abs(self.energy) + abs(self.mu) + 1e-3)
 
     def aim_for(self, residual: float) -> None:
         """Stop at this residual, as the recurrence for Lψ gives it."""
@@ -73,9 +73,9 @@ class Descent:
 
     def certify(self, tolerance: float | None) -> None:
         """Stop at this residual, computed afresh from ψ."""
-        self.tolerance = tolerance or default_tolerance(self.space, self.mu)
+        self.tolerance = tolerance or default_tolerance(self.basis, self.mu)
         # In single precision the residual hides errors in long waves, so go as far as can be.
-        exact = tolerance or self.space.backend.precision == "float64"
+        exact = tolerance or self.basis.backend.precision == "float64"
         self.aim = self.tolerance if exact else 0.0
 
     def verdict(self) -> Stop | None:
@@ -125,7 +125,7 @@ class Descent:
         while True:
             length = self._try_step(before, line)
             # A step this short is within the quadratic model, whatever the energy seems to do.
-            if self.energy <= energy + slack or self._step < self.space.backend.eps ** (1 / 3):
+            if self.energy <= energy + slack or self._step < self.basis.backend.eps ** (1 / 3):
                 break
             self._radius = self._step / 4
         del line
@@ -138,8 +138,8 @@ class Descent:
             self._idle, self._lowest_residual = 0, min(self.residual, self._lowest_residual)
 
     def _try_step(self, start: Point, line: Line) -> Array:
-        xp = self.space.xp
-        size = self.space.total(line.lengths)[0, :] ** 0.5
+        xp = self.basis.xp
+        size = self.basis.total(line.lengths)[0, :] ** 0.5
         # Where the curvature is small or negative, the radius takes over.
         bend = xp.maximum(line.curvature, abs(line.slope) * size / self._radius)
         length = line.slope / (bend + 1e-37)
@@ -155,12 +155,12 @@ class Descent:
     def _read(self, *more: Array) -> list[float]:
         """The one transfer of an iteration."""
         point = self.point
-        numbers = self.space.backend.fetch(
+        numbers = self.basis.backend.fetch(
             point.energy, point.squared_residual, point.mu[0, :], *more
         )
         if not math.isfinite(sum(numbers)):
             raise OverflowError(
-                f"the energy or its gradient is not finite in {self.space.backend.precision}: "
+                f"the energy or its gradient is not finite in {self.basis.backend.precision}: "
                 "rescale the problem so that its potential and interactions are smaller"
             )
         self.energy, squared, self.mu, *rest = numbers

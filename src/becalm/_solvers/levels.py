@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from becalm._backends import Array, positive
-from becalm._model.grid import Grid
-from becalm._model.sizing import fast_size
+from becalm._basis.basis import Basis
+from becalm._basis.resample import resample
+from becalm._basis.tails import Spectra
+from becalm._model.grid import Grid, fast_size
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.resample import resample
-from becalm._operators.space import Space
-from becalm._operators.tails import Spectra
 from becalm._solvers.driver import Run, Snapshot, Stop
 from becalm._solvers.lbfgs import Descent
 from becalm._solvers.newton import descend
@@ -26,8 +25,8 @@ class Ladder:
 
     def __init__(self, finest: Hamiltonian, coarse: bool = True) -> None:
         self.finest = finest
-        shape, ranks = finest.space.grid.shape, finest.space.backend.team.size
-        self.shapes = [*coarser_shapes(shape, ranks)[::-1], shape] if coarse else [shape]
+        shape, rank_count = finest.basis.grid.shape, finest.basis.backend.ranks.size
+        self.shapes = [*coarser_shapes(shape, rank_count)[::-1], shape] if coarse else [shape]
         self.top = len(self.shapes) - 1
         self._latest = self.top, finest
 
@@ -46,13 +45,13 @@ class Ladder:
         least = min(3 * points[level], 2**15)
         return next((n for n in range(level + 1, self.top) if points[n] > least), self.top)
 
-    def level_of(self, space: Space) -> int:
-        return self.shapes.index(space.grid.shape)
+    def level_of(self, basis: Basis) -> int:
+        return self.shapes.index(basis.grid.shape)
 
 
-def coarser_shapes(shape: Shape, ranks: int) -> list[Shape]:
+def coarser_shapes(shape: Shape, rank_count: int) -> list[Shape]:
     """About 3/4, 1/2, 3/8, … of each axis, in sizes that transform quickly."""
-    fewest = max(_FEWEST[len(shape)], 2 * ranks)
+    fewest = max(_FEWEST[len(shape)], 2 * rank_count)
     shapes = [shape]
     for step in range(1, 80):
         fraction = (0.75 if step % 2 else 1.0) / 2 ** (step // 2)
@@ -69,9 +68,9 @@ def coarser_shapes(shape: Shape, ranks: int) -> list[Shape]:
 
 
 def coarsened(finest: Hamiltonian, shape: Sequence[int]) -> Hamiltonian:
-    source, problem = finest.space, finest.problem
+    source, problem = finest.basis, finest.problem
     grid = Grid(source.grid.box, tuple(shape), source.grid.boundary)
-    target = Space(grid, source.backend, source.components)
+    target = Basis(grid, source.backend, source.components)
     potential = resample(finest.potential, source, target, spectral=False)
     # Polynomials overshoot at a hard step, which must not dig a well. A smooth trap can dip
     # between its points, but not by this much if the grid resolves it.
@@ -82,9 +81,9 @@ def coarsened(finest: Hamiltonian, shape: Sequence[int]) -> Hamiltonian:
 
 def carry(state: Snapshot, hamiltonian: Hamiltonian) -> Array:
     """A state on the Hamiltonian's grid, and on its sphere."""
-    if state.space.grid == hamiltonian.space.grid:
+    if state.basis.grid == hamiltonian.basis.grid:
         return state.psi
-    return hamiltonian.sphere.normalise(resample(state.psi, state.space, hamiltonian.space))
+    return hamiltonian.sphere.normalise(resample(state.psi, state.basis, hamiltonian.basis))
 
 
 class Reached(NamedTuple):
@@ -108,7 +107,7 @@ class Climber(NamedTuple):
         given.certify(self.tolerance)
         if given.residual <= given.tolerance:
             return ladder.top
-        spectra = Spectra(given.space, psi)
+        spectra = Spectra(given.basis, psi)
         errors = map(spectra.truncation, ladder.shapes)
         return next((n for n, error in enumerate(errors) if error < given.residual), ladder.top)
 
@@ -120,7 +119,7 @@ class Climber(NamedTuple):
         If the run has been stopped, the state is only carried to the user's grid.
         """
         ladder, floor = self.ladder, 0.5 * (self.tolerance or 1e-8)
-        level = ladder.level_of(state.space) if level is None else level
+        level = ladder.level_of(state.basis) if level is None else level
         near = False
         while True:
             level = ladder.top if stop.ends_the_run else level
@@ -132,7 +131,7 @@ class Climber(NamedTuple):
             stop, truncation = self._settle(descent, floor, near)
             resolved = truncation < 10 * max(floor, descent.residual)
             level = ladder.top if resolved else ladder.next_worth_solving(level)
-            state, near = Snapshot(descent.space, descent.psi), True
+            state, near = Snapshot(descent.basis, descent.psi), True
             del descent
         descent.certify(self.tolerance)
         if not stop.ends_the_run:
@@ -147,7 +146,7 @@ class Climber(NamedTuple):
         while True:
             descent.aim_for(aim)
             stop = descend(descent, self.run, self.until, near)
-            truncation = Spectra(descent.space, descent.psi).truncation()
+            truncation = Spectra(descent.basis, descent.psi).truncation()
             wanted = max(_BEYOND_TRUNCATION * truncation, floor)
             if stop.ends_the_run or aim < descent.residual or descent.residual <= 2 * wanted:
                 return stop, truncation

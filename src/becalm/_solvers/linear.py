@@ -15,12 +15,12 @@ _WORTH_CONVERTING = 2**15  # points
 
 def in_single_precision(hamiltonian: Hamiltonian, point: Point) -> Hessian | None:
     """The Hessian at half the cost, where that is worth having and no soft mode would be lost."""
-    space = hamiltonian.space
-    if space.points < _WORTH_CONVERTING or space.backend.precision == "float32":
+    basis = hamiltonian.basis
+    if basis.points < _WORTH_CONVERTING or basis.backend.precision == "float32":
         return None
     if not (character_of(hamiltonian.problem).convex and hamiltonian.fits_single_precision):
         return None
-    single = space.backend.in_single_precision()
+    single = basis.backend.in_single_precision()
     trap = single.asarray(point.background - point.mu)  # so that an offset in V costs no digits
     psi, linear, mu = map(single.asarray, (point.psi, point.linear, 0 * point.mu))
     point = point._replace(psi=psi, linear=linear, background=trap, mu=mu)
@@ -31,9 +31,9 @@ class ConjugateGradients:
     """Solves A·solution = source, for a source that is tangent and of about unit size."""
 
     def __init__(self, hessian: Hessian, source: Array) -> None:
-        self._hessian, self._space = hessian, hessian.space
+        self._hessian, self._basis = hessian, hessian.basis
         self._precondition = Preconditioner(hessian.hamiltonian, hessian.point)
-        self.solution = self._direction = self._space.backend.zeros(source.shape, like=source)
+        self.solution = self._direction = self._basis.backend.zeros(source.shape, like=source)
         self._remainder, self._product = source, math.inf
         self.residual = math.inf
         self.gain = 0.0  # ⟨source, solution⟩
@@ -41,13 +41,13 @@ class ConjugateGradients:
         self.broke_down = False  # as it does if the Hessian is not positive
 
     def advance(self) -> None:
-        space, hessian = self._space, self._hessian
+        basis, hessian = self._basis, self._hessian
         smoothed = hessian.project(self._precondition(self._remainder))
-        product = space.total(space.dot(self._remainder, smoothed))
-        self._direction = space.plus(smoothed, product / self._product, self._direction)
+        product = basis.total(basis.dot(self._remainder, smoothed))
+        self._direction = basis.plus(smoothed, product / self._product, self._direction)
         del smoothed
         bent = hessian(self._direction)
-        curvature = space.total(space.dot(self._direction, bent))
+        curvature = basis.total(basis.dot(self._direction, bent))
         length = product / (abs(curvature) + 1e-37)
 
         def formula(solution: Array, remainder: Array, direction: Array, bent: Array) -> Pass:
@@ -56,8 +56,8 @@ class ConjugateGradients:
                 [solution + length * direction, left], [(left, left), (direction, direction)]
             )
 
-        fields, sums, _ = space.map(formula, self.solution, self._remainder, self._direction, bent)
-        numbers = space.backend.fetch(curvature, length, product, *map(space.total, sums))
+        fields, sums, _ = basis.map(formula, self.solution, self._remainder, self._direction, bent)
+        numbers = basis.backend.fetch(curvature, length, product, *map(basis.total, sums))
         self.broke_down = not (numbers[0] > 0 and math.isfinite(sum(numbers)))
         if not self.broke_down:
             (self.solution, self._remainder), self._product = fields, product

@@ -18,16 +18,16 @@ class Correction:
     """A stepper on the quadratic model at the descent's point."""
 
     def __init__(self, descent: Descent, hessian: Hessian) -> None:
-        self._descent, self.space = descent, descent.space
+        self._descent, self.basis = descent, descent.basis
         self._aim = max(0.8 * descent.aim / descent.residual, REDUCTION)
-        source = hessian.space.backend.asarray(descent.point.gradient) / descent.residual
+        source = hessian.basis.backend.asarray(descent.point.gradient) / descent.residual
         self._solver = ConjugateGradients(hessian, source)
 
     @property
     def psi(self) -> Array:
-        descent, change = self._descent, self.space.backend.asarray(self._solver.solution)
+        descent, change = self._descent, self.basis.backend.asarray(self._solver.solution)
         return descent.hamiltonian.sphere.normalise(
-            self.space.plus(descent.psi, -descent.residual, change)
+            self.basis.plus(descent.psi, -descent.residual, change)
         )
 
     @property
@@ -37,7 +37,7 @@ class Correction:
             self._descent.energy - size * size * solver.gain,
             step_size=size * solver.step,
             residual=size * min(solver.residual, 1e3),
-            points=self.space.points,
+            points=self.basis.points,
         )
 
     def verdict(self) -> Stop | None:

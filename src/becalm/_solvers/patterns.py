@@ -27,12 +27,12 @@ class Patterns:
     """Positions here are complex numbers, from the centre of the cloud."""
 
     def __init__(self, hamiltonian: Hamiltonian, cloud: Cloud) -> None:
-        self._hamiltonian, self._space, self._cloud = hamiltonian, hamiltonian.space, cloud
+        self._hamiltonian, self._basis, self._cloud = hamiltonian, hamiltonian.basis, cloud
         self._omega: float = hamiltonian.problem.omega
         self._sense, self._centre = math.copysign(1, self._omega), complex(*cloud.centre[:2])
-        profiles = self._space.profiles(abs2(cloud.psi), "max")[:2]
+        profiles = self._basis.profiles(abs2(cloud.psi), "max")[:2]
         reaches = [host.ptp(host.flatnonzero(p > 0.1 * p.max())) + 1 for p in profiles]
-        self._radii = [n * h / 2 for n, h in zip(reaches, self._space.grid.spacing, strict=False)]
+        self._radii = [n * h / 2 for n, h in zip(reaches, self._basis.grid.spacing, strict=False)]
         self._core = min(0.4 / abs(self._omega) ** 0.5, 0.2 * min(self._radii))
         # Feynman's density is |Ω|/π.
         inner = [max(radius * abs(self._omega) ** 0.5 - _RIM, 0.0) for radius in self._radii]
@@ -56,10 +56,10 @@ class Patterns:
             place = cmath.rect(added or random.random(), random.uniform(0, 2 * math.pi))
             changes.append((self._oval(place), self._sense))
         placed = [(self._centre + place, charge) for place, charge in changes]
-        changed = imprint(self._space, psi, placed, self._core / 2)
+        changed = imprint(self._basis, psi, placed, self._core / 2)
         if len(rows) == 1:
             return changed
-        return psi + self._space.column([float(n == row) for n in rows]) * (changed - psi)
+        return psi + self._basis.column([float(n == row) for n in rows]) * (changed - psi)
 
     def turned(self, psi: Array) -> list[Array]:
         """The same pattern at other angles, which are other minima unless the trap is round."""
@@ -73,18 +73,18 @@ class Patterns:
         return [self._hamiltonian.sphere.normalise(start) for start in starts]
 
     def _is_round(self) -> bool:
-        space, cloud = self._space, self._cloud
-        px, py = (space.unflat(derivative(space, cloud.psi, axis)) for axis in (0, 1))
-        x, y = (space.coordinate(axis) - float(cloud.centre[axis]) for axis in (0, 1))
-        twist = space.flat(x * py - y * px)
-        return space.inner(twist, twist) < 1e-4
+        basis, cloud = self._basis, self._cloud
+        px, py = (basis.unflat(derivative(basis, cloud.psi, axis)) for axis in (0, 1))
+        x, y = (basis.coordinate(axis) - float(cloud.centre[axis]) for axis in (0, 1))
+        twist = basis.flat(x * py - y * px)
+        return basis.inner(twist, twist) < 1e-4
 
     def _free_rows(self) -> range:
         """The components that have phases of their own."""
-        return range(1 if self._hamiltonian.sphere.pooled else self._space.components)
+        return range(1 if self._hamiltonian.sphere.pooled else self._basis.components)
 
     def _vortices(self, psi: Array, row: int) -> Array:
-        found = locate(self._space, psi[row : row + 1, :], self._cloud.centre[-1])
+        found = locate(self._basis, psi[row : row + 1, :], self._cloud.centre[-1])
         found = host.repeat(found, host.maximum(found[:, 2] * self._sense, 0).astype(int), axis=0)
         return found[:, 0] + 1j * found[:, 1] - self._centre
 
@@ -96,16 +96,16 @@ class Patterns:
         return places.real * self._radii[0] + 1j * places.imag * self._radii[1]
 
     def _with(self, patterns: list[Array], psi: Array) -> Array:
-        space = self._space
+        basis = self._basis
         pieces = [psi] if len(patterns) == 1 else [psi[n : n + 1, :] for n in self._free_rows()]
         pieces = [
-            imprint(space, piece, [(self._centre + z, self._sense) for z in places], self._core)
+            imprint(basis, piece, [(self._centre + z, self._sense) for z in places], self._core)
             for piece, places in zip(pieces, patterns, strict=True)
         ]
         # A cloud off the axis travels with the frame.
-        lever = self._centre.real * space.coordinate(1) - self._centre.imag * space.coordinate(0)
-        boost = space.xp.exp(1j * self._omega * space.backend.as_complex(lever))
-        return space.flat(space.unflat(space.xp.concat(pieces)) * boost)
+        lever = self._centre.real * basis.coordinate(1) - self._centre.imag * basis.coordinate(0)
+        boost = basis.xp.exp(1j * self._omega * basis.backend.as_complex(lever))
+        return basis.flat(basis.unflat(basis.xp.concat(pieces)) * boost)
 
     def _lattice(self, index: int, random: Any) -> Array:
         """A piece of a triangular lattice, centred on a site, a bond, a cell or nothing."""

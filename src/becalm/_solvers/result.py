@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from becalm._backends import Array, host
+from becalm._basis.basis import Basis
 from becalm._model.problem import Problem, mixture_size
 from becalm._operators.observables import Observables
-from becalm._operators.space import Space
 from becalm._solvers.history import History
 from becalm._solvers.route import Settings
 
@@ -14,7 +14,7 @@ from becalm._solvers.route import Settings
 class Origin(NamedTuple):
     """What a result file needs beyond what users see."""
 
-    space: Space
+    basis: Basis
     potential: Array  # its values, with no graph attached
     settings: Settings
 
@@ -65,10 +65,10 @@ class GroundState:
 
     def gather(self) -> Array | None:
         """The whole of ψ as a NumPy array. Under MPI all ranks call it, and only rank 0 gets it."""
-        space = self._origin.space
-        values = space.backend.to_host(space.unflat(flat_psi(self)))
+        basis = self._origin.basis
+        values = basis.backend.to_host(basis.unflat(flat_psi(self)))
         pieces = [
-            piece.copy() for _, piece in space.backend.team.stream(values, space.grid.shape[0])
+            piece.copy() for _, piece in basis.backend.ranks.stream(values, basis.grid.shape[0])
         ]
         if not pieces:
             return None
@@ -76,7 +76,7 @@ class GroundState:
         return whole if mixture_size(self.problem) else whole[0]
 
     def __repr__(self) -> str:
-        to_host = self._origin.space.backend.to_host
+        to_host = self._origin.basis.backend.to_host
         mu = host.array2string(to_host(self.mu), precision=8, separator=", ")
         doubts = ", ".join(type(warning).__name__ for warning in self.warnings)
         return (
@@ -88,14 +88,14 @@ class GroundState:
 
 
 def flat_psi(state: GroundState) -> Array:
-    space = state._origin.space
-    return space.backend.reshape(space.backend.detach(state.psi), (space.components, -1))
+    basis = state._origin.basis
+    return basis.backend.reshape(basis.backend.detach(state.psi), (basis.components, -1))
 
 
-def as_shown(problem: Problem, space: Space, field: Array) -> Array:
+def as_shown(problem: Problem, basis: Basis, field: Array) -> Array:
     """A flat field in the shape that users see."""
-    components = (space.components,) if mixture_size(problem) else ()
-    return space.backend.reshape(field, (*components, *space.local_shape))
+    components = (basis.components,) if mixture_size(problem) else ()
+    return basis.backend.reshape(field, (*components, *basis.local_shape))
 
 
 def ground_state(
@@ -106,9 +106,9 @@ def ground_state(
     history: History,
 ) -> GroundState:
     """A state that is yet to be judged."""
-    measured = seen._asdict() | {"density": as_shown(problem, origin.space, seen.density)}
+    measured = seen._asdict() | {"density": as_shown(problem, origin.basis, seen.density)}
     return GroundState(
-        psi=as_shown(problem, origin.space, psi),
+        psi=as_shown(problem, origin.basis, psi),
         converged=False,
         iterations=len(history),
         minima=(),

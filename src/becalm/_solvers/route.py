@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from becalm._backends import Array
+from becalm._basis.tails import Spectra
 from becalm._model.character import character_of
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.tails import Spectra
 from becalm._solvers.driver import Outcome, Run, Snapshot, Stop, drive
 from becalm._solvers.fate import collapse
 from becalm._solvers.lbfgs import Descent
@@ -69,13 +69,13 @@ def _to_the_only_minimum(
         best = climber.climb(resumed)
     elif start is not None:
         psi = without_nodes(finest, start)
-        best = climber.climb(Snapshot(finest.space, psi), climber.entry_level(psi))
+        best = climber.climb(Snapshot(finest.basis, psi), climber.entry_level(psi))
     else:
-        best = climber.climb(Snapshot(ladder[0].space, Starts(ladder[0], 0).fresh(0)))
+        best = climber.climb(Snapshot(ladder[0].basis, Starts(ladder[0], 0).fresh(0)))
     for _ in range(_WELL_ROUNDS):
         if best.stop.ends_the_run or (psi := missed_well(best.descent)) is None:
             break
-        other = climber.climb(Snapshot(finest.space, psi))
+        other = climber.climb(Snapshot(finest.basis, psi))
         if other.descent.energy >= best.descent.energy - 16 * best.descent.noise:
             # If it was cut short, it has not cleared the first state of suspicion.
             return best._replace(stop=other.stop) if other.stop.ends_the_run else best
@@ -132,12 +132,12 @@ def _scout(
     """
     ladder, run, finest = climber.ladder, climber.run, climber.ladder.finest
     level = 0 if start is None else climber.entry_level(start)
-    level = ladder.level_of(resumed.space) if resumed else level
+    level = ladder.level_of(resumed.basis) if resumed else level
     # A collapse shows only at the end of the way, but the size of a vortex core soon does.
     steps = climber.until if character_of(finest.problem).attractive else _SCOUTING_STEPS
     while True:
         hamiltonian = ladder[level]
-        given = resumed or (None if start is None else Snapshot(finest.space, start))
+        given = resumed or (None if start is None else Snapshot(finest.basis, start))
         psi = (
             hamiltonian.admit(carry(given, hamiltonian))
             if given
@@ -150,10 +150,10 @@ def _scout(
             stop = drive(descent, run, min(climber.until, run.iterations + steps))
             psi = descent.psi
             if stop is Stop.OBSERVER or (stop is Stop.CAP and run.iterations >= climber.until):
-                return Snapshot(hamiltonian.space, psi), stop
-        spectra, scale = Spectra(hamiltonian.space, psi), shaping_energy(hamiltonian, psi)
+                return Snapshot(hamiltonian.basis, psi), stop
+        spectra, scale = Spectra(hamiltonian.basis, psi), shaping_energy(hamiltonian, psi)
         if level == ladder.top or spectra.tail().kinetic.sum() < _RANKS_RIGHTLY * scale:
             run.bookmark.scale = scale
             run.bookmark.searching &= not collapse(hamiltonian, psi, spectra)
-            return Snapshot(hamiltonian.space, psi), Stop.CONVERGED
+            return Snapshot(hamiltonian.basis, psi), Stop.CONVERGED
         level, resumed = level + 1, None

@@ -37,7 +37,7 @@ def relax(
     if (
         stop is Stop.ROUND_OFF
         and not tolerance
-        and hamiltonian.space.backend.precision == "float32"
+        and hamiltonian.basis.backend.precision == "float32"
     ):
         stop = Stop.CONVERGED  # nothing was asked beyond what can be reached
     point = evaluate(hamiltonian, psi)
@@ -47,11 +47,11 @@ def relax(
 
 
 def _doubt(stage: Relaxation, point: Point, stop: Stop, tolerance: float, run: Run) -> str | None:
-    hamiltonian, space, record = stage.hamiltonian, stage.space, stage.record
-    linear = space.map(lambda a, b: Pass(dots=[(a, b)]), point.psi, point.linear).sums[0]
-    kinetic = sum(space.backend.fetch(linear + hamiltonian.kinetic_correction(point.psi)))
+    hamiltonian, basis, record = stage.hamiltonian, stage.basis, stage.record
+    linear = basis.map(lambda a, b: Pass(dots=[(a, b)]), point.psi, point.linear).sums[0]
+    kinetic = sum(basis.backend.fetch(linear + hamiltonian.kinetic_correction(point.psi)))
     missed = record.energy - record.relaxed_energy
-    if missed > 0.5 * kinetic + 1e3 * space.backend.eps * (1 + abs(record.energy)):
+    if missed > 0.5 * kinetic + 1e3 * basis.backend.eps * (1 + abs(record.energy)):
         return (
             f"τ (tau={stage.tau:g}) is too large for this state: the relaxed energy is "
             f"{record.relaxed_energy:.6g} but the true one is {record.energy:.6g}. The relaxed "

@@ -7,7 +7,7 @@ the result is the same whoever runs them.
 import math
 
 from becalm._backends import Array
-from becalm._operators.space import Space
+from becalm._basis.basis import Basis
 from becalm._solvers.driver import Bookmark, Candidate, Minimum, Run, Snapshot, Stop
 from becalm._solvers.history import Record
 from becalm._solvers.levels import Ladder, carry
@@ -28,7 +28,7 @@ class Search:
     def __init__(
         self, ladder: Ladder, first: Snapshot, seed: int, run: Run, until: int, runner: Runner
     ) -> None:
-        self._ladder, self._level = ladder, ladder.level_of(first.space)
+        self._ladder, self._level = ladder, ladder.level_of(first.basis)
         self._hamiltonian = ladder[self._level]
         self._starts = Starts(self._hamiltonian, seed)
         self._first, self._run, self._mark = first, run, run.bookmark
@@ -36,7 +36,7 @@ class Search:
 
     def best(self) -> Snapshot:
         known = self._mark.candidates
-        return Snapshot(self._first.space, known[0].psi) if known else self._first
+        return Snapshot(self._first.basis, known[0].psi) if known else self._first
 
     def explore(self, wanted: int | None) -> Stop:
         """Run so many starts; or by default, until the best has stood up to enough of them."""
@@ -62,7 +62,7 @@ class Search:
             run.activity = f"search, {indices.stop} of {effort} starts"
             lowest = mark.candidates[0].minimum.energy if mark.candidates else math.nan
             for _ in indices:
-                if run.note(Record(lowest, points=self._first.space.points), self.best):
+                if run.note(Record(lowest, points=self._first.basis.points), self.best):
                     return Stop.OBSERVER
         return Stop.CONVERGED
 
@@ -82,12 +82,12 @@ class Search:
 
     def winner(self) -> Snapshot:
         """Compare the finalists on finer grids, while a grid's error could change their order."""
-        mark, ladder, level, space = self._mark, self._ladder, self._level, self._first.space
+        mark, ladder, level, basis = self._mark, self._ladder, self._level, self._first.basis
         if not mark.candidates:
             return self._first
         best = mark.candidates[0]
         turned = self._starts.patterns.turned(best.psi) if self._hamiltonian.rotating else []
-        entrants = [*mark.candidates, *self._settled(level, space, turned, 1e-3)]
+        entrants = [*mark.candidates, *self._settled(level, basis, turned, 1e-3)]
         # Each goes with the minimum that it was first taken for.
         field = [(entrant.minimum, entrant) for entrant in entrants]
         exact = False
@@ -101,18 +101,18 @@ class Search:
                 break
             level = min(level + 1, ladder.top)
             exact = level == ladder.top or error < 1e-6 * mark.scale
-            settled = self._settled(level, space, [entrant.psi for _, entrant in field], 1e-4)
+            settled = self._settled(level, basis, [entrant.psi for _, entrant in field], 1e-4)
             field = [(first, entrant) for (first, _), entrant in zip(field, settled, strict=True)]
-            space = ladder[level].space
+            basis = ladder[level].basis
         others = (other for other in mark.minima if not _same(other, met, mark.scale))
         mark.gaps = sorted(abs(other.energy - met.energy) for other in others)
-        return Snapshot(space, leader.psi)
+        return Snapshot(basis, leader.psi)
 
     def _settled(
-        self, level: int, space: Space, states: list[Array], aim: float
+        self, level: int, basis: Basis, states: list[Array], aim: float
     ) -> list[Candidate]:
         hamiltonian, scale = self._ladder[level], self._mark.scale
-        carried = (carry(Snapshot(space, psi), hamiltonian) for psi in states)
+        carried = (carry(Snapshot(basis, psi), hamiltonian) for psi in states)
         trials = [Trial(psi, scale, math.inf, self._until, aim) for psi in carried]
         return list(map(_candidate, self._runner(hamiltonian, trials)))
 

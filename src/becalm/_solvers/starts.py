@@ -17,7 +17,7 @@ _FILLS_THE_BOX = 0.25  # rms width over length; that of a uniform gas is 0.29
 
 class Starts:
     def __init__(self, hamiltonian: Hamiltonian, seed: int) -> None:
-        self._hamiltonian, self._space, self._seed = hamiltonian, hamiltonian.space, seed
+        self._hamiltonian, self._basis, self._seed = hamiltonian, hamiltonian.basis, seed
         self._character = character_of(hamiltonian.problem)
         self._cloud = Cloud(hamiltonian)
 
@@ -30,7 +30,7 @@ class Starts:
         if self._hamiltonian.is_level and not self._character.immiscible:
             return _LUMPS
         if self._character.rotating and self.patterns.expected_vortices > 0.1:
-            return 20 if self._space.grid.ndim == 3 else 48
+            return 20 if self._basis.grid.ndim == 3 else 48
         return 16 if self._character.attractive and self._hamiltonian.interactions.pairs else 8
 
     def fresh(self, index: int) -> Array:
@@ -67,47 +67,47 @@ class Starts:
 
     def _waves(self, random: Any, wavenumber: float) -> Array:
         """A smooth random field of size 1, which is the same on every backend and rank count."""
-        space, waves, total = self._space, 6, 0
-        shape = (space.components, *[1] * space.grid.ndim)
+        basis, waves, total = self._basis, 6, 0
+        shape = (basis.components, *[1] * basis.grid.ndim)
         for _ in range(waves):
-            phase = space.backend.asarray(random.uniform(0, 2 * host.pi, shape))
-            for axis in range(space.grid.ndim):
-                k = space.backend.asarray(random.normal(0, wavenumber, shape))
+            phase = basis.backend.asarray(random.uniform(0, 2 * host.pi, shape))
+            for axis in range(basis.grid.ndim):
+                k = basis.backend.asarray(random.normal(0, wavenumber, shape))
                 phase = phase + k * self._cloud.scaled(axis)
-            total = total + space.xp.cos(phase)
-        return space.spread(total * (2 / waves) ** 0.5)
+            total = total + basis.xp.cos(phase)
+        return basis.spread(total * (2 / waves) ** 0.5)
 
     def _weights(self, exponent: Array) -> Array:
-        return self._space.xp.exp(15 * self._space.xp.tanh(exponent / 15))
+        return self._basis.xp.exp(15 * self._basis.xp.tanh(exponent / 15))
 
     def _clumped(self, psi: Array, index: int, random: Any) -> Array:
         """One lump where the trap leaves the gas free; later, narrower ones, and several."""
-        space, cloud = self._space, self._cloud
-        free = host.flatnonzero(cloud.widths > _FILLS_THE_BOX * host.array(space.grid.lengths))
+        basis, cloud = self._basis, self._cloud
+        free = host.flatnonzero(cloud.widths > _FILLS_THE_BOX * host.array(basis.grid.lengths))
         tightness = 2.0 * 3.0 ** (index % _LUMPS)
         for axis in map(int, free):
-            psi = space.flat(space.unflat(psi) * space.xp.exp(-tightness * cloud.scaled(axis) ** 2))
+            psi = basis.flat(basis.unflat(psi) * basis.xp.exp(-tightness * cloud.scaled(axis) ** 2))
         if index < (_LUMPS if len(free) else 1):
             return psi
         if self._hamiltonian.interactions.pairs and index <= _ROWS:
             # Rows of droplets along the longest axis, with a droplet or a gap in the middle.
             along = cloud.scaled(int(host.argmax(cloud.widths.round(6))))
-            ripple = (-1) ** index * space.xp.cos((2 + index // 2 * 1.5) * along)
-            return psi * self._weights(space.spread(ripple))
+            ripple = (-1) ** index * basis.xp.cos((2 + index // 2 * 1.5) * along)
+            return psi * self._weights(basis.spread(ripple))
         return psi * self._weights(self._waves(random, random.uniform(0.3, 3.0)))
 
     def _parted(self, psi: Array, index: int, random: Any) -> Array:
         """Components side by side along an axis, or one inside another, or in random domains."""
-        space, cloud, dimensions = self._space, self._cloud, self._space.grid.ndim
-        rank = space.column(host.linspace(-1, 1, space.components).tolist())
+        basis, cloud, dimensions = self._basis, self._cloud, self._basis.grid.ndim
+        rank = basis.column(host.linspace(-1, 1, basis.components).tolist())
         if index < dimensions:
-            preference = rank * space.spread(
+            preference = rank * basis.spread(
                 cloud.scaled(host.argsort(-cloud.widths.round(6), stable=True)[index])
             )
         elif index < dimensions + 2:
             radius = sum(cloud.scaled(axis) ** 2 for axis in range(dimensions)) / dimensions
-            preference = (-1) ** index * rank * space.spread(radius - 1)
+            preference = (-1) ** index * rank * basis.spread(radius - 1)
         else:
             preference = self._waves(random, random.uniform(0.3, 1.5))
         shares = self._weights(2 * preference)
-        return psi * shares / space.total(shares * shares) ** 0.5
+        return psi * shares / basis.total(shares * shares) ** 0.5

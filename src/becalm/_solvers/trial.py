@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from becalm._backends import Array
+from becalm._basis.tails import Spectra
 from becalm._model.character import character_of
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.kinetic import apply_lz
 from becalm._operators.landscape import evaluate
-from becalm._operators.tails import Spectra
 from becalm._solvers.driver import Run, Stop, drive
 from becalm._solvers.fate import lost
 from becalm._solvers.lbfgs import Descent
@@ -42,12 +42,12 @@ Runner = Callable[[Hamiltonian, list[Trial]], Iterable[Finish]]
 
 def shaping_energy(hamiltonian: Hamiltonian, psi: Array) -> float:
     """Kinetic plus repulsive energy: a scale that no shift of V or of the origin changes."""
-    space, density = hamiltonian.space, hamiltonian.space.density(psi)
-    kinetic = space.dot(psi, hamiltonian.linear(psi)) + hamiltonian.kinetic_correction(psi)
-    repulsion = space.dot(density, hamiltonian.interactions.local_stiffness(density))
+    basis, density = hamiltonian.basis, hamiltonian.basis.density(psi)
+    kinetic = basis.dot(psi, hamiltonian.linear(psi)) + hamiltonian.kinetic_correction(psi)
+    repulsion = basis.dot(density, hamiltonian.interactions.local_stiffness(density))
     # Attraction cancels most of a repulsion beside it, and what is left is the size of the rest.
     weight = 0.0 if character_of(hamiltonian.problem).attractive else 0.5
-    return sum(space.backend.fetch(kinetic + weight * repulsion)) + max(space.grid.lengths) ** -2
+    return sum(basis.backend.fetch(kinetic + weight * repulsion)) + max(basis.grid.lengths) ** -2
 
 
 def run_here(hamiltonian: Hamiltonian, trials: list[Trial]) -> Iterable[Finish]:
@@ -55,9 +55,9 @@ def run_here(hamiltonian: Hamiltonian, trials: list[Trial]) -> Iterable[Finish]:
 
 
 def run_trial(hamiltonian: Hamiltonian, trial: Trial) -> Finish:
-    space, backend = hamiltonian.space, hamiltonian.space.backend
+    basis, backend = hamiltonian.basis, hamiltonian.basis.backend
     working = _in_single_precision(hamiltonian, trial)
-    descent, run = Descent(working, working.space.backend.asarray(trial.psi), _DEPTH), Run()
+    descent, run = Descent(working, working.basis.backend.asarray(trial.psi), _DEPTH), Run()
     descent.aim_for(trial.aim * trial.scale)
     limit, before = min(trial.limit, _STEPS), descent.energy
     while drive(descent, run, min(run.iterations + _LAP, limit)) is Stop.CAP:
@@ -67,10 +67,10 @@ def run_trial(hamiltonian: Hamiltonian, trial: Trial) -> Finish:
         before = descent.energy
     psi = hamiltonian.sphere.normalise(backend.asarray(descent.psi))
     (energy,) = backend.fetch(evaluate(hamiltonian, psi).energy)
-    spectra = Spectra(space, psi)
+    spectra = Spectra(basis, psi)
     return Finish(
         math.inf if lost(hamiltonian, psi, spectra) else energy,
-        space.inner(psi, apply_lz(space, psi)) if hamiltonian.rotating else 0.0,
+        basis.inner(psi, apply_lz(basis, psi)) if hamiltonian.rotating else 0.0,
         float(spectra.tail().kinetic.sum()),
         descent.residual <= 1e-3 * trial.scale,
         psi,
@@ -79,10 +79,10 @@ def run_trial(hamiltonian: Hamiltonian, trial: Trial) -> Finish:
 
 def _in_single_precision(hamiltonian: Hamiltonian, trial: Trial) -> Hamiltonian:
     """The long descents under rotation need few digits, unless an offset in V uses those up."""
-    backend = hamiltonian.space.backend
+    backend = hamiltonian.basis.backend
     if not hamiltonian.rotating or character_of(hamiltonian.problem).attractive:
         return hamiltonian
-    size = hamiltonian.space.inner(hamiltonian.space.density(trial.psi), abs(hamiltonian.potential))
+    size = hamiltonian.basis.inner(hamiltonian.basis.density(trial.psi), abs(hamiltonian.potential))
     if size > 30 * trial.scale or not hamiltonian.fits_single_precision:
         return hamiltonian
     single = backend.in_single_precision()

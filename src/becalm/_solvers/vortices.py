@@ -3,63 +3,63 @@
 from collections.abc import Sequence
 
 from becalm._backends import Array, host, is_complex
+from becalm._basis.basis import Basis
+from becalm._basis.resample import interpolate
+from becalm._basis.spectral import Multiplier
 from becalm._model.grid import Grid, host_coordinates
 from becalm._operators.observables import extent
-from becalm._operators.resample import interpolate
-from becalm._operators.space import Space
-from becalm._operators.spectral import Multiplier
 
 _IN_THE_CLOUD = 0.04  # of the peak of the smoothed density
 _SAME_VORTEX = 1.0  # cells
 
 
 def imprint(
-    space: Space, psi: Array, vortices: Sequence[tuple[complex, float]], core: float
+    basis: Basis, psi: Array, vortices: Sequence[tuple[complex, float]], core: float
 ) -> Array:
     """ψ with a straight vortex along z for each place x + iy and charge ±1."""
-    x, y = host_coordinates(space.grid, space.backend)[:2]
+    x, y = host_coordinates(basis.grid, basis.backend)[:2]
     factor = host.ones_like(x + 1j * y)
     for place, charge in vortices:
         dx, dy = x - place.real, y - place.imag
         factor *= (dx + 1j * charge * dy) / host.sqrt(dx * dx + (dy * dy + core * core))
-    return space.flat(space.unflat(space.backend.as_complex(psi)) * space.backend.asarray(factor))
+    return basis.flat(basis.unflat(basis.backend.as_complex(psi)) * basis.backend.asarray(factor))
 
 
-def locate(space: Space, psi: Array, height: float = 0.0) -> Array:
+def locate(basis: Basis, psi: Array, height: float = 0.0) -> Array:
     """Rows (x, y, charge) for one component, in 3D at z = `height`."""
-    if space.grid.ndim == 1 or not is_complex(psi):
+    if basis.grid.ndim == 1 or not is_complex(psi):
         return host.zeros((0, 3))
-    if space.grid.ndim == 3:
-        grid, plane = space.grid, interpolate(space.unflat(psi), space, 2, host.array([height]))
-        space = Space(Grid(grid.box[:2], grid.shape[:2], grid.boundary[:2]), space.backend)
-        psi = space.flat(plane)
-    backend, grid = space.backend, space.grid
-    envelope = _envelope(space, space.density(psi))
+    if basis.grid.ndim == 3:
+        grid, plane = basis.grid, interpolate(basis.unflat(psi), basis, 2, host.array([height]))
+        basis = Basis(Grid(grid.box[:2], grid.shape[:2], grid.boundary[:2]), basis.backend)
+        psi = basis.flat(plane)
+    backend, grid = basis.backend, basis.grid
+    envelope = _envelope(basis, basis.density(psi))
     if envelope is None:
         return host.zeros((0, 3))
-    values, inside = (backend.to_host(space.unflat(field))[0] for field in (psi, envelope))
-    next_rows = backend.team.collect(values[:1])[backend.team.rank + 1 :][:1]
+    values, inside = (backend.to_host(basis.unflat(field))[0] for field in (psi, envelope))
+    next_rows = backend.ranks.collect(values[:1])[backend.ranks.rank + 1 :][:1]
     values = host.concatenate([values, *next_rows]).astype(complex)
     windings = _windings(values)
     cells = host.argwhere((windings != 0) & (inside[: len(windings), :-1] > _IN_THE_CLOUD))
     found = []
     for i, j in cells:
         u, v = _zero_in_cell(values[i : i + 2, j : j + 2])
-        found.append((space.rows.start + i + u, j + v, windings[i, j]))
-    vortices = _merged([row for part in backend.team.collect(found) for row in part])
+        found.append((basis.rows.start + i + u, j + v, windings[i, j]))
+    vortices = _merged([row for part in backend.ranks.collect(found) for row in part])
     vortices[:, :2] = vortices[:, :2] * grid.spacing + [axis[0] for axis in grid.axes]
     return vortices
 
 
-def _envelope(space: Space, density: Array) -> Array | None:
+def _envelope(basis: Basis, density: Array) -> Array | None:
     """The density with its vortex cores smoothed away, as a fraction of its peak."""
-    backend = space.backend
-    if not backend.fetch(space.largest(abs, density))[0] > 1e-30:
+    backend = basis.backend
+    if not backend.fetch(basis.largest(abs, density))[0] > 1e-30:
         return None
-    width = max(min(min(backend.fetch(extent(space, density)[1])) / 4, 0.5), *space.grid.spacing)
-    blur = Multiplier(space, lambda spectrum: space.xp.exp(-0.5 * width**2 * spectrum.squared()))
+    width = max(min(min(backend.fetch(extent(basis, density)[1])) / 4, 0.5), *basis.grid.spacing)
+    blur = Multiplier(basis, lambda spectrum: basis.xp.exp(-0.5 * width**2 * spectrum.squared()))
     smooth = blur(density)
-    return smooth / space.largest(abs, smooth)
+    return smooth / basis.largest(abs, smooth)
 
 
 def _windings(values: Array) -> Array:

@@ -1,0 +1,153 @@
+"""Many problems, on any executor."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from typing import Any
+
+from becalm._api.binding import require_problem
+from becalm._api.remote import checked_executor, received, submit
+from becalm._api.solve import checked_settings, solve_quietly
+from becalm._backends.ranks.communicator import Communicator
+from becalm._backends.registry import choose_backend
+from becalm._errors import ConvergenceWarning, unknown_name
+from becalm._model.checks import sequence, shown
+from becalm._model.problem import Problem, leaves, parameters
+from becalm._solvers.result import GroundState
+
+_SETTINGS = ("method", "initial", "tol", "max_iterations", "starts", "seed")
+_PASSED_ON = ("initial", "backend", "callback", "progress")
+
+
+def sweep(
+    problem: Problem,
+    parameters: Mapping[str, Any],
+    *,
+    executor: Executor | None = None,
+    **solve_options: Any,
+) -> list[GroundState | None]:
+    """Solve a problem at every combination of some of its arguments.
+
+    Each point is solved on its own, with its own search, so results depend neither on the executor
+    nor on the order.
+
+    Args:
+        problem: What the points share.
+        parameters: For arguments of `Problem`, lists of values, such as `{"omega": [0.4, 0.5]}`.
+        executor: Any `concurrent.futures.Executor`. By default, this process.
+        **solve_options: Arguments of `solve`, other than `checkpoint`.
+
+    Returns:
+        The states, in the order of `itertools.product`: the last parameter changes fastest. A point
+            that fails, or whose worker dies, gives None and a `ConvergenceWarning` with the cause.
+    """
+    require_problem(problem)
+    points = combinations(parameters)
+    results = dict(
+        solve_each([(problem.replace(**point), solve_options) for point in points], executor)
+    )
+    states: list[GroundState | None] = []
+    for index, point in enumerate(points):
+        result, where = results[index], describe_point(point)
+        if isinstance(result, GroundState):
+            doubts = [type(warning)(f"at {where}: {warning}") for warning in result.warnings]
+        else:
+            doubts = [ConvergenceWarning(f"{where} failed with {type(result).__name__}: {result}")]
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
+        states.append(result if isinstance(result, GroundState) else None)
+    return states
+
+
+def combinations(swept: Mapping[str, Any]) -> list[dict[str, Any]]:
+    if not isinstance(swept, Mapping) or not swept:
+        raise TypeError(f"parameters must be like {{'omega': [0.4, 0.5]}}, got {shown(swept)}")
+    columns = [
+        sequence(
+            f"the swept {name}",
+            list(values) if isinstance(values, Iterator) else values,
+            "a list of values",
+        )
+        for name, values in swept.items()
+    ]
+    return [dict(zip(swept, row, strict=True)) for row in itertools.product(*columns)]
+
+
+def describe_point(point: Mapping[str, Any]) -> str:
+    plain = {
+        k: v.item() if getattr(v, "ndim", 1) == 0 and hasattr(v, "item") else v
+        for k, v in point.items()
+    }
+    return ", ".join(f"{name}={shown(value)}" for name, value in plain.items())
+
+
+def solve_each(
+    jobs: Sequence[tuple[Problem, Mapping[str, Any]]], executor: Executor | None
+) -> Iterator[tuple[int, GroundState | BaseException]]:
+    """For problems with their options: each one's index with its state or error, as they arrive."""
+    tasks = [_task(problem, options, executor) for problem, options in jobs]
+    if (executor := checked_executor(executor, Communicator())) is None:
+        yield from ((index, _attempt(*task)) for index, task in enumerate(tasks))
+        return
+    for index, result in _on_executor(executor, tasks):
+        solved = isinstance(result, GroundState)
+        yield index, dataclasses.replace(result, problem=jobs[index][0]) if solved else result
+
+
+def _task(
+    problem: Problem, options: Mapping[str, Any], executor: Executor | None
+) -> tuple[Any, ...]:
+    """Bad arguments are refused here, before any point is solved."""
+    for name in options.keys() - {*_SETTINGS, *_PASSED_ON}:
+        raise unknown_name("option of sweep", name, dict.fromkeys(_SETTINGS + _PASSED_ON))
+    settings = checked_settings(**{k: v for k, v in options.items() if k in _SETTINGS})
+    passed = {k: v for k, v in options.items() if k in _PASSED_ON}
+    values = [*leaves(problem.potential), *parameters(problem)]
+    backend = choose_backend(passed.get("backend"), values)
+    if checked_executor(executor, backend.ranks) is None:
+        return problem, settings, passed
+    if any(map(backend.tracks, values)):
+        raise ValueError("gradients cannot flow back from an executor: sweep without one")
+    return problem, settings, passed | {"progress": False, "worker": True}
+
+
+def _attempt(problem: Problem, settings: Any, passed: Mapping[str, Any]) -> GroundState | Exception:
+    try:
+        return solve_quietly(problem, settings, **passed)
+    except Exception as error:
+        return error.with_traceback(None)  # whose frames would keep the solve's arrays alive
+
+
+def _on_executor(executor: Executor, tasks: list[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
+    futures: dict[Future[bytes], int] = {}
+    casualties = []
+    try:
+        for index, task in enumerate(tasks):
+            try:
+                futures[submit(executor, _attempt, *task)] = index
+            except BrokenExecutor:
+                casualties.append(index)
+        for future in as_completed(list(futures)):
+            index, result = futures.pop(future), _outcome(future)
+            if isinstance(result, BrokenExecutor):
+                casualties.append(index)
+            else:
+                yield index, result
+    finally:
+        for future in futures:
+            future.cancel()
+    # One death breaks a whole process pool. In a process of its own, a point can only lose itself.
+    for index in sorted(casualties):
+        from concurrent.futures import ProcessPoolExecutor
+
+        with ProcessPoolExecutor(1) as alone:
+            yield index, _outcome(submit(alone, _attempt, *tasks[index]))
+
+
+def _outcome(future: Future[bytes]) -> Any:
+    try:
+        return received(future)
+    except Exception as error:
+        return error

@@ -1,0 +1,1 @@
+"""FFT providers, and transforms of whole fields."""

@@ -1,0 +1,82 @@
+"""The default FFT provider of each array library."""
+
+from functools import cached_property
+from importlib import import_module
+from typing import Any
+
+from becalm._backends.fft.providers import FFT, Axes
+from becalm._backends.kernels.pointwise import Array
+
+
+class SciPyFFT(FFT):
+    """`scipy.fft`, or a module with its interface."""
+
+    module = "scipy.fft"
+
+    @cached_property
+    def functions(self) -> Any:
+        return import_module(self.module)
+
+    def _options(self, x: Array) -> dict[str, int]:
+        return {"workers": self.threads_for(x)}
+
+    def _call(self, name: str, x: Array, axes: Axes, overwrite: bool = False) -> Array:
+        if len(axes) == 1:  # the one-dimensional functions cost less to call
+            transform = getattr(self.functions, name)
+            return transform(x, axis=axes[0], overwrite_x=overwrite, **self._options(x))
+        transform = getattr(self.functions, name + "n")
+        return transform(x, axes=axes, overwrite_x=overwrite, **self._options(x))
+
+    def fft(self, x: Array, axes: Axes) -> Array:
+        return self._call("fft", x, axes)
+
+    def ifft(self, x: Array, axes: Axes) -> Array:
+        return self._call("ifft", x, axes, overwrite=True)
+
+    def rfft(self, x: Array, axes: Axes) -> Array:
+        return self._call("rfft", x, axes)
+
+    def irfft(self, x: Array, axes: Axes, sizes: Axes) -> Array:
+        if len(axes) > 1 and x.size < 2**14:  # where a second call would cost more than a copy
+            return self.functions.irfftn(x, s=sizes, axes=axes, **self._options(x))
+        if len(axes) > 1:  # in place, where irfftn would work on a copy
+            x = self.ifft(x, axes[:-1])
+        return self.functions.irfft(x, n=sizes[-1], axis=axes[-1], **self._options(x))
+
+    def dct(self, x: Array, axis: int, sine: bool) -> Array:
+        return self._call("dst" if sine else "dct", x, (axis,))
+
+    def idct(self, x: Array, axis: int, sine: bool) -> Array:
+        return self._call("idst" if sine else "idct", x, (axis,))
+
+
+class CuPyFFT(SciPyFFT):
+    """cuFFT through `cupyx.scipy.fft`, which keeps its plans in a cache for each device."""
+
+    module = "cupyx.scipy.fft"
+
+    def _options(self, x: Array) -> dict[str, int]:
+        return {}
+
+    def irfft(self, x: Array, axes: Axes, sizes: Axes) -> Array:
+        return self.functions.irfftn(x, s=sizes, axes=axes, overwrite_x=True)
+
+
+class TorchFFT(FFT):
+    """`torch.fft`, called directly."""
+
+    @cached_property
+    def functions(self) -> Any:
+        return import_module("torch.fft")
+
+    def fft(self, x: Array, axes: Axes) -> Array:
+        return self.functions.fftn(x, dim=axes)
+
+    def ifft(self, x: Array, axes: Axes) -> Array:
+        return self.functions.ifftn(x, dim=axes)
+
+    def rfft(self, x: Array, axes: Axes) -> Array:
+        return self.functions.rfftn(x, dim=axes)
+
+    def irfft(self, x: Array, axes: Axes, sizes: Axes) -> Array:
+        return self.functions.irfftn(x, s=sizes, dim=axes)

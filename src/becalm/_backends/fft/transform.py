@@ -1,0 +1,97 @@
+"""A spectral transform of whole fields: Fourier, sine or cosine by axis, on one rank or many."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from becalm._backends.base import Backend
+from becalm._backends.fft.providers import Axes, cut
+from becalm._backends.kernels.pointwise import Array
+
+
+class Transform:
+    """Transforms arrays of shape (components, *grid) along the given grid axes.
+
+    Real fields keep half of their last periodic axis. With `padded`, each axis is doubled with
+    zeros on the way in and cut on the way out, which makes a convolution one in free space.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        shape: Sequence[int],
+        boundary: Sequence[str],
+        axes: Sequence[int],
+        real: bool,
+        padded: bool = False,
+    ) -> None:
+        self._backend, self._shape, self._padded = backend, shape, padded
+        self._boundary = ["periodic"] * len(shape) if padded else boundary
+        self._sizes = [2 * n if padded else n for n in shape]
+        periodic = [axis for axis in axes if self._boundary[axis] == "periodic"]
+        self._halved = periodic[-1] if real and periodic else None
+        self._transposed = backend.ranks.size > 1 and 0 in axes
+        if padded:  # an axis at a time, so that lines of zeros are never transformed
+            self._stages: list[Axes] = [(axis,) for axis in reversed(axes)]
+        else:
+            last = [(0,)] if self._transposed else []
+            walls = [(axis,) for axis in axes if axis not in periodic and (axis,) not in last]
+            fourier = tuple(axis for axis in periodic if (axis,) not in last)
+            self._stages = [stage for stage in (*walls, fourier, *last) if stage]
+        self._stage_axes = [tuple(axis + 1 for axis in stage) for stage in self._stages]
+
+    @property
+    def split_axis(self) -> int:
+        """The grid axis along which ranks share the spectrum."""
+        return int(self._transposed)
+
+    def modes(self, axis: int) -> Array:
+        """The number of half wavelengths in the box, for each mode of a transformed axis."""
+        n = self._sizes[axis]
+        if self._boundary[axis] != "periodic":
+            return np.arange(n) + float(self._boundary[axis] == "dirichlet")
+        waves = np.arange(n // 2 + 1) if axis == self._halved else (np.arange(n) + n // 2) % n
+        waves = waves if axis == self._halved else waves - n // 2
+        return waves * (1.0 if self._padded else 2.0)
+
+    def multiplicity(self, axis: int) -> Array:
+        """How many modes of the full spectrum each stored one stands for."""
+        modes = self.modes(axis)
+        if axis != self._halved:
+            return np.ones_like(modes)
+        return np.where((modes == 0) | (modes == self._shape[axis]), 1.0, 2.0)
+
+    def forward(self, x: Array) -> Array:
+        backend, fft = self._backend, self._backend.fft
+        for stage, axes in zip(self._stages, self._stage_axes, strict=True):
+            if self._transposed and stage == (0,):
+                x = backend.ranks.transpose(x, whole=1, split=2, length=self._shape[0])
+            if self._padded:
+                x = backend.xp.concat([x, backend.xp.zeros_like(x)], axis=axes[0])
+            if (kind := self._boundary[stage[0]]) != "periodic":
+                x = fft.dct(x, axes[0], sine=kind == "dirichlet")
+            elif self._halved in stage:
+                x = fft.rfft(x, axes)
+            else:
+                x = fft.fft(x, axes)
+        return x
+
+    def inverse(self, x: Array) -> Array:
+        """May overwrite the spectrum."""
+        fft = self._backend.fft
+        for stage, axes in zip(self._stages[::-1], self._stage_axes[::-1], strict=True):
+            if (kind := self._boundary[stage[0]]) != "periodic":
+                x = fft.idct(x, axes[0], sine=kind == "dirichlet")
+            elif self._halved in stage:
+                x = fft.irfft(x, axes, self._lengths(stage))
+            else:
+                x = fft.ifft(x, axes)
+            if self._padded:
+                x = cut(x, axes[0], 0, self._shape[stage[0]])
+            if self._transposed and stage == (0,):
+                length = self._sizes[1] // 2 + 1 if self._halved == 1 else self._sizes[1]
+                x = self._backend.ranks.transpose(x, whole=2, split=1, length=length)
+        return x
+
+    def _lengths(self, stage: Axes) -> Axes:
+        return tuple(self._sizes[axis] for axis in stage)

@@ -1,0 +1,1 @@
+"""Pointwise formulas, and the fast ways of evaluating them."""

@@ -1,0 +1,72 @@
+"""The vocabulary of pointwise formulas.
+
+A formula takes fields of shape (components, points) and returns a `Pass`. It uses only arithmetic
+and the functions here, so that one definition serves whole arrays, cache-sized blocks of them, and
+the symbols from which fused kernels are compiled.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
+
+Array: TypeAlias = Any
+
+
+class Pass(NamedTuple):
+    """What one pass over the grid is to yield.
+
+    Each of `dots` is a pair (a, b) that stands for the sum of Re(conj(a) b) over each component,
+    or (a, None) for the sum of a. Each of `maxima` is reduced over all components.
+    """
+
+    fields: Sequence[Array] = ()
+    dots: Sequence[tuple[Array, Array | None]] = ()
+    maxima: Sequence[Array] = ()
+
+
+class Mapped(NamedTuple):
+    """A `Pass` carried out. Its sums and maxima are vectors, still on the device."""
+
+    fields: Sequence[Array]
+    sums: Sequence[Array]
+    maxima: Sequence[Array]
+
+
+PointwiseFormula: TypeAlias = Callable[..., Pass]
+
+
+@lru_cache(typed=True)
+def _is_complex_dtype(dtype: object) -> bool:
+    return "complex" in str(dtype)
+
+
+def is_complex(z: Array) -> bool:
+    return _is_complex_dtype(z.dtype)
+
+
+def parts(z: Array) -> tuple[Array, Array]:
+    """The real and imaginary parts of a complex array."""
+    if hasattr(z, "imag"):
+        return z.real, z.imag
+    xp = z.__array_namespace__()
+    return xp.real(z), xp.imag(z)
+
+
+def overlap(a: Array, b: Array) -> Array:
+    """Re(conj(a) b), for two real arrays or two complex ones."""
+    if not is_complex(a):
+        return a * b
+    if hasattr(a, "conj"):  # one contiguous product is faster than two strided ones
+        return (a.conj() * b).real
+    (a_real, a_imag), (b_real, b_imag) = parts(a), parts(b)
+    return a_real * b_real + a_imag * b_imag
+
+
+def abs2(z: Array) -> Array:
+    """|z|², which unlike abs(z)**2 is differentiable at zero."""
+    return overlap(z, z)
+
+
+def positive(x: Array) -> Array:
+    """max(x, 0)."""
+    return 0.5 * (x + abs(x))

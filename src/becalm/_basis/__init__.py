@@ -1,0 +1,1 @@
+"""A grid on a backend: integrals, transforms, resampling and spectral tails."""

@@ -1,0 +1,101 @@
+"""Fields carried from one grid to another, an axis at a time."""
+
+from collections.abc import Sequence
+
+from becalm._backends import Array, Backend, Transform, host, is_complex
+from becalm._backends.fft.providers import cut
+from becalm._basis.basis import Basis
+
+_STENCIL = 12
+_ROWS_AT_ONCE = 64
+
+
+def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) -> Array:
+    """The field on the target's grid, and zero outside the source's box.
+
+    A state is refined spectrally where the boxes agree. All else goes by local polynomials, which
+    also suit potentials: those are seldom smooth across a periodic edge.
+    """
+    old, new, backend = source.grid, target.grid, target.backend
+    array, shape = source.unflat(field), list(old.shape)
+    sizes = list(enumerate(new.shape))
+    if backend.ranks.size > 1 and target.points < source.points:
+        sizes.reverse()  # so that the ranks exchange the field when it is smallest
+    for axis, size in sizes:
+        same_box = (old.box[axis], old.boundary[axis]) == (new.box[axis], new.boundary[axis])
+        if same_box and size == shape[axis]:
+            continue
+        if same_box and spectral and size > shape[axis]:
+            array = _refine(backend, array, shape, old.boundary, axis, size)
+        else:
+            shared = axis == 0 and backend.ranks.size > 1
+            if shared:
+                array = backend.ranks.transpose(array, whole=1, split=2, length=shape[0])
+            if same_box and old.boundary[axis] == "periodic" and shape[axis] % size == 0:
+                array = array[
+                    (*[slice(None)] * (axis + 1), slice(None, None, shape[axis] // size), ...)
+                ]
+            else:
+                array = interpolate(array, source, axis, new.axes[axis])
+            if shared:
+                array = backend.ranks.transpose(array, whole=2, split=1, length=shape[1])
+        shape[axis] = size
+    return backend.contiguous(target.flat(array))
+
+
+def _refine(
+    backend: Backend, array: Array, shape: list[int], boundary: Sequence[str], axis: int, size: int
+) -> Array:
+    n, real, kind = shape[axis], not is_complex(array), boundary[axis]
+    finer = [size if a == axis else length for a, length in enumerate(shape)]
+    modes = Transform(backend, shape, boundary, [axis], real).forward(array) * (size / n)
+
+    def band(start: int, stop: int) -> Array:
+        return cut(modes, axis + 1, start, stop)
+
+    # The highest mode of a coarse grid stands for two of a finer one.
+    if kind == "periodic":
+        highest = [] if n % 2 else [0.5 * band(n // 2, n // 2 + 1)]
+        low = [band(0, (n + 1) // 2), *highest]
+        high = [] if real else [*highest, band(n // 2 + 1, n)]
+    else:
+        low, high = [band(0, n - 1), (0.5 if kind == "dirichlet" else 1.0) * band(n - 1, n)], []
+    gap = list(modes.shape)
+    wanted = size // 2 + 1 if real and kind == "periodic" else size
+    gap[axis + 1] = wanted - sum(piece.shape[axis + 1] for piece in low + high)
+    padded = backend.xp.concat([*low, backend.zeros(gap, like=modes), *high], axis=axis + 1)
+    return Transform(backend, finer, boundary, [axis], real).inverse(padded)
+
+
+def interpolate(array: Array, source: Basis, axis: int, points: Array) -> Array:
+    """Values at rising points of a whole axis: a banded matrix, applied in dense blocks."""
+    backend, grid, xp = source.backend, source.grid, source.xp
+    (lo, hi), n = grid.box[axis], grid.shape[axis]
+    first, weights = _stencils((points - grid.axes[axis][0]) / grid.spacing[axis], n)
+    weights[(points < lo) | (points > hi)] = 0
+    before, after = tuple(array.shape[: axis + 1]), tuple(array.shape[axis + 2 :])
+    lines = backend.reshape(array, (int(host.prod(before)), n, -1) if after else (-1, n))
+    pieces = []
+    for start in range(0, len(points), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        columns = first[rows, None] - first[start] + host.arange(weights.shape[1])
+        dense = host.zeros(
+            (len(columns), columns.max() + 1), complex if is_complex(array) else float
+        )
+        host.put_along_axis(dense, columns, weights[rows], axis=1)
+        block = backend.asarray(dense)
+        span = cut(lines, 1, int(first[start]), int(first[start]) + dense.shape[1])
+        pieces.append(block @ span if after else span @ block.T)
+    return backend.reshape(xp.concat(pieces, axis=1), (*before, len(points), *after))
+
+
+def _stencils(positions: Array, n: int) -> tuple[Array, Array]:
+    """For positions counted in cells: the first point of each one's stencil, and its weights."""
+    width = min(_STENCIL, n)
+    positions = host.clip(positions, 0, n - 1)
+    first = host.clip(host.floor(positions).astype(int) - (width - 1) // 2, 0, n - width)
+    nodes = host.arange(width)
+    others = ~host.eye(width, dtype=bool)
+    offsets = (positions - first)[:, None, None] - nodes
+    weights = host.where(others, offsets, 1.0).prod(axis=2)
+    return first, weights / host.where(others, nodes[:, None] - nodes, 1.0).prod(axis=1)

@@ -1,0 +1,78 @@
+"""Operators that are diagonal after a transform."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from becalm._backends import Array, Transform, is_complex
+from becalm._backends.fft.coulomb import truncated_coulomb
+from becalm._basis.basis import Basis
+
+
+class Spectrum:
+    """The modes of one transform, as arrays that broadcast against its output."""
+
+    def __init__(
+        self,
+        basis: Basis,
+        real: bool,
+        axes: Sequence[int] | None = None,
+        boundary: Sequence[str] | None = None,
+        padded: bool = False,
+    ) -> None:
+        grid = basis.grid
+        self._basis = basis
+        self._axes = range(grid.ndim) if axes is None else axes
+        self.transform = Transform(
+            basis.backend, grid.shape, boundary or grid.boundary, self._axes, real, padded
+        )
+
+    def wavenumbers(self, axis: int) -> Array:
+        """On the host, and over the whole axis."""
+        return self.transform.modes(axis) * (math.pi / self._basis.grid.lengths[axis])
+
+    @property
+    def k(self) -> list[Array]:
+        """One component of the wave vector for each transformed axis."""
+        split = self.transform.split_axis
+        return [self._basis.along(axis, self.wavenumbers(axis), split) for axis in self._axes]
+
+    def squared(self) -> Array:
+        first, *others = (k * k for k in self.k)
+        return sum(others, start=first)
+
+    def position(self, axis: int) -> Array:
+        """The coordinate along an axis that is not transformed."""
+        return self._basis.coordinate(axis, self.transform.split_axis)
+
+    def coulomb(self) -> Array:
+        basis, split = self._basis, self.transform.split_axis
+        if basis.grid.ndim != 3:
+            raise ValueError(f"the Coulomb kernel needs a 3D grid, got one in {basis.grid.ndim}D")
+        waves = [self.wavenumbers(axis) for axis in self._axes]
+        waves[split] = waves[split][basis.backend.ranks.share(len(waves[split]))]
+        return basis.backend.asarray(truncated_coulomb(waves, basis.grid.lengths)[None])
+
+
+class Multiplier:
+    """Multiplies a field's spectrum by a real symbol, which is built when first needed."""
+
+    def __init__(
+        self,
+        basis: Basis,
+        symbol: Callable[[Spectrum], Array],
+        axes: Sequence[int] | None = None,
+        boundary: Sequence[str] | None = None,
+        padded: bool = False,
+    ) -> None:
+        self._basis, self._symbol = basis, symbol
+        self._layout = axes, boundary, padded
+        self._built: dict[bool, tuple[Transform, Array]] = {}
+
+    def __call__(self, field: Array) -> Array:
+        basis, real = self._basis, not is_complex(field)
+        if real not in self._built:
+            spectrum = Spectrum(basis, real, *self._layout)
+            self._built[real] = spectrum.transform, self._symbol(spectrum)
+        transform, symbol = self._built[real]
+        modes = basis.backend.scale(transform.forward(basis.unflat(field)), symbol)
+        return basis.flat(transform.inverse(modes))

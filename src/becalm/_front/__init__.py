@@ -1,1 +1,0 @@
-"""What users call: `solve` with its observers and autograd, the operators, plots and sweeps."""

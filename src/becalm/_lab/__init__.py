@@ -1,0 +1,1 @@
+"""Laboratory units, species, and the grid that suits an experiment."""
