@@ -23,9 +23,17 @@ class NoGroundStateError(RuntimeError):
     """The problem has no ground state: it collapses, flies apart, or nothing binds it."""
 
 
-def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
+class InputError(ValueError):
+    """A value that the user gave cannot be used. Any other ValueError is a fault in becalm."""
+
+
+class InputTypeError(TypeError):
+    """The user gave the wrong kind of thing. Any other TypeError is a fault in becalm."""
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the known ones, with the likeliest of those."""
     known = list(known)
     close = get_close_matches(str(name), known, n=1)
     guess = f" Did you mean {close[0]!r}?" if close else ""
-    return ValueError(f"unknown {what} {name!r}.{guess} The choices are: {', '.join(known)}.")
+    return InputError(f"unknown {what} {name!r}.{guess} The choices are: {', '.join(known)}.")

@@ -10,6 +10,7 @@ except ImportError as error:
 
 from becalm._api.solve import checked_settings, solve
 from becalm._backends.registry import choose_backend, get_backend
+from becalm._errors import InputError
 from becalm._model.grid import Grid
 from becalm._model.problem import Problem, mixture_size
 from becalm._model.terms import Term
@@ -86,7 +87,7 @@ class GroundStateLayer(torch.nn.Module):
         batches = [b for b in (list(potential) if batched else None, betas) if b is not None]
         sizes = {len(batch) for batch in batches}
         if 0 in sizes or len(sizes - {1}) > 1:
-            raise ValueError(
+            raise InputError(
                 f"potential and beta must have batches of one size above 0, got {sorted(sizes)}"
             )
         size, densities, states = max(sizes, default=1), [], []

@@ -10,7 +10,7 @@ import warnings
 
 from becalm._api.binding import Bound
 from becalm._backends import Array, is_complex
-from becalm._errors import ConvergenceWarning
+from becalm._errors import ConvergenceWarning, InputError
 from becalm._model.problem import Problem, parameters
 from becalm._operators.gauge import unit_phase
 from becalm._operators.hamiltonian import Hamiltonian
@@ -25,7 +25,7 @@ def is_tracked(problem: Problem, bound: Bound, method: Method) -> bool:
     tracks = bound.hamiltonian.basis.backend.tracks
     tracked = any(map(tracks, [bound.potential, *parameters(problem)]))
     if tracked and not isinstance(method, RLBFGS | None):
-        raise ValueError(
+        raise InputError(
             "gradients cannot flow through SLP, whose result minimises the relaxed energy and not "
             "the true one. Use the default method or RLBFGS; to start them from SLP, run it under "
             "torch.no_grad() and pass its result as initial."

@@ -10,6 +10,7 @@ from becalm._backends.registry import choose_backend, is_device_array, other_bac
 from becalm._basis.basis import Basis
 from becalm._basis.resample import resample
 from becalm._basis.sampling import sample
+from becalm._errors import InputError, InputTypeError
 from becalm._model.checks import finite_values, shown
 from becalm._model.fields import checked_field
 from becalm._model.problem import Problem, leaves, mixture_size, parameters, with_parameters
@@ -32,7 +33,7 @@ class Bound(NamedTuple):
 
 def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a becalm.Problem, got {shown(problem)}")
+        raise InputTypeError(f"problem must be a becalm.Problem, got {shown(problem)}")
 
 
 def bind(
@@ -84,7 +85,7 @@ def _first_to_work(attempt: Callable[[Backend], T], first: Backend) -> T:
 def _require_room(problem: Problem, basis: Basis, method: Method) -> None:
     backend, shape, count = basis.backend, problem.grid.shape, basis.backend.ranks.size
     if count > 1 and (len(shape) == 1 or min(shape[0], shape[1] // 2 + 1) < count):
-        raise ValueError(
+        raise InputError(
             f"a grid of shape {shape} cannot be spread over {count} ranks: it needs 2 or 3 axes, "
             "with a point along x and two along y for each rank. Use fewer ranks."
         )
@@ -125,7 +126,7 @@ def _start(initial: Any, hamiltonian: Hamiltonian) -> Array:
     norms = basis.backend.fetch(hamiltonian.sphere.per_norm(basis.dot(psi, psi))[:, 0])
     if not min(norms) > 0:
         where = f" in component {norms.index(min(norms))}" * (len(norms) > 1)
-        raise ValueError(
+        raise InputError(
             f"initial is zero everywhere on the grid{where}, so it cannot be normalised: give a "
             "start that is not zero, or leave it out"
         )
@@ -135,12 +136,12 @@ def _start(initial: Any, hamiltonian: Hamiltonian) -> Array:
 def _from_state(state: GroundState, basis: Basis) -> Array:
     old, backend = state._origin.basis, basis.backend
     if old.grid.ndim != basis.grid.ndim or old.components not in (1, basis.components):
-        raise ValueError(
+        raise InputError(
             f"initial is a state in {old.grid.ndim}D with {old.components} component(s), but the "
             f"problem is in {basis.grid.ndim}D with {basis.components}"
         )
     if old.backend.ranks.size not in (1, backend.ranks.size):
-        raise ValueError("initial is spread over other MPI ranks: save it, and load it here")
+        raise InputError("initial is spread over other MPI ranks: save it, and load it here")
     source, psi = Basis(old.grid, backend, old.components), flat_psi(state)
     if old.backend.ranks.size < backend.ranks.size:
         psi = source.flat(old.unflat(psi)[:, source.rows, ...])

@@ -7,6 +7,7 @@ from typing import Self
 
 from becalm._api.binding import Bound
 from becalm._backends import host, parts
+from becalm._errors import InputError
 from becalm._files.description import describe_problem, describe_settings
 from becalm._files.paths import writable_path
 from becalm._files.results import Resume, read_checkpoint, write_result
@@ -40,7 +41,7 @@ class Checkpoint:
             return Run(), None
         state, resume = read_checkpoint(self._path, self._origin.basis.backend)
         if difference := self._difference(state, resume):
-            raise ValueError(
+            raise InputError(
                 f"checkpoint {str(self._path)!r} belongs to another problem or call: its "
                 f"{difference} differs. Delete it, or name another file."
             )

@@ -8,6 +8,7 @@ from becalm._api.binding import require_problem
 from becalm._backends import Array
 from becalm._backends.registry import choose_backend, is_array, is_device_array
 from becalm._basis.sampling import sample
+from becalm._errors import InputError, InputTypeError
 from becalm._model.checks import number, parameter, positive_number, shown
 from becalm._model.problem import Problem, leaves, mixture_size, parameters
 from becalm._operators import semigroup
@@ -50,7 +51,7 @@ def diffuse(problem: Problem, psi: Array, t: Any) -> Array:
     """S(t)ψ = exp(t∇²)ψ, with the magnetic gradient under rotation."""
     t = parameter("t", t)
     if not is_device_array(t) and number("t", t) < 0:
-        raise ValueError(f"t must be at least 0, got {t}")
+        raise InputError(f"t must be at least 0, got {t}")
     with _bound(problem, psi, t) as (operator, field):
         basis = operator.basis
         factors = semigroup.semigroup_factors(basis, operator.omega, scalar(basis, t), basis.xp.exp)
@@ -63,12 +64,12 @@ def _bound(problem: Problem, psi: Array, *others: Any) -> Iterator[tuple[Hamilto
     count = mixture_size(problem)
     shape = (count, *problem.grid.shape) if count else problem.grid.shape
     if not is_array(psi):
-        raise TypeError(f"psi must be an array of shape {shape}, got {shown(psi)}")
+        raise InputTypeError(f"psi must be an array of shape {shape}, got {shown(psi)}")
     if tuple(psi.shape) != shape:
         hint = " It looks transposed: axes go in the order x, y, z." * (
             tuple(psi.shape) == shape[::-1]
         )
-        raise ValueError(f"psi must have shape {shape}, got {tuple(psi.shape)}.{hint}")
+        raise InputError(f"psi must have shape {shape}, got {tuple(psi.shape)}.{hint}")
     backend = choose_backend(None, [psi, *others, *leaves(problem.potential), *parameters(problem)])
     with backend.running(recording=True):
         operator = Hamiltonian(problem, backend)

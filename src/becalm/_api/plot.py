@@ -3,6 +3,7 @@
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from becalm._errors import InputTypeError
 from becalm._model.checks import shown
 from becalm._plot.views import gather_views
 from becalm._solvers.result import GroundState
@@ -27,7 +28,7 @@ def plot(state: GroundState) -> "Figure":
             must call this, and all get the figure.
     """
     if not isinstance(state, GroundState):
-        raise TypeError(f"state must be a GroundState, got {shown(state)}")
+        raise InputTypeError(f"state must be a GroundState, got {shown(state)}")
     require_matplotlib()
     from matplotlib import pyplot
 

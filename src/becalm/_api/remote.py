@@ -6,6 +6,7 @@ from typing import Any
 
 from becalm._backends import Array, Backend
 from becalm._backends.ranks.communicator import Communicator
+from becalm._errors import InputError, InputTypeError
 from becalm._model.checks import shown
 from becalm._model.problem import Problem
 from becalm._operators.hamiltonian import Hamiltonian
@@ -16,11 +17,13 @@ def checked_executor(executor: Any, ranks: Communicator) -> Executor | None:
     if executor is None:
         return None
     if ranks.size > 1:
-        raise ValueError("executor cannot be used while the grid is spread over MPI ranks")
+        raise InputError("executor cannot be used while the grid is spread over MPI ranks")
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor()
     if not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, got {shown(executor)}")
+        raise InputTypeError(
+            f"executor must be a concurrent.futures.Executor, got {shown(executor)}"
+        )
     checked: Executor = executor
     return checked
 

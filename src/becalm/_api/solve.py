@@ -15,6 +15,7 @@ from becalm._api.observers import Progress, Step, calling
 from becalm._api.remote import checked_executor, runner_on
 from becalm._backends import Backend, is_complex
 from becalm._backends.ranks.communicator import Communicator
+from becalm._errors import InputError, InputTypeError
 from becalm._model.checks import positive_number, shown, whole_number
 from becalm._model.problem import Problem
 from becalm._operators.gauge import unit_phase
@@ -94,7 +95,7 @@ def checked_settings(
     seed: Any = 0,
 ) -> Settings:
     if not isinstance(method, SLP | AdaptiveSLP | RLBFGS | None):
-        raise TypeError(
+        raise InputTypeError(
             "method must be None, SLP(tau), AdaptiveSLP(tau0, tau_final) or RLBFGS(), "
             f"got {shown(method)}"
         )
@@ -106,7 +107,7 @@ def checked_settings(
         whole_number("seed", seed, 0),
     )
     if (settings.starts or 1) > 1 and (method is not None or initial is not None):
-        raise ValueError(
+        raise InputError(
             f"starts={starts} asks for a search, which "
             f"{'initial' if method is None else 'a named method'} turns off: leave one out"
         )
@@ -127,9 +128,9 @@ def solve_quietly(
     """`solve`, with its warnings left on the result and not issued."""
     require_problem(problem)
     if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of one step, got {shown(callback)}")
+        raise InputTypeError(f"callback must be a function of one step, got {shown(callback)}")
     if progress not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, got {shown(progress)}")
+        raise InputTypeError(f"progress must be True, False or None, got {shown(progress)}")
     ranks = backend.ranks if isinstance(backend, Backend) else Communicator()
     executor = checked_executor(executor, ranks)
     with ranks.guard(), ExitStack() as stack:

@@ -12,7 +12,7 @@ from becalm._api.remote import checked_executor, received, submit
 from becalm._api.solve import checked_settings, solve_quietly
 from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import choose_backend
-from becalm._errors import ConvergenceWarning, unknown_name
+from becalm._errors import ConvergenceWarning, InputError, InputTypeError, unknown_name
 from becalm._model.checks import sequence, shown
 from becalm._model.problem import Problem, leaves, parameters
 from becalm._solvers.result import GroundState
@@ -63,7 +63,7 @@ def sweep(
 
 def combinations(swept: Mapping[str, Any]) -> list[dict[str, Any]]:
     if not isinstance(swept, Mapping) or not swept:
-        raise TypeError(f"parameters must be like {{'omega': [0.4, 0.5]}}, got {shown(swept)}")
+        raise InputTypeError(f"parameters must be like {{'omega': [0.4, 0.5]}}, got {shown(swept)}")
     columns = [
         sequence(
             f"the swept {name}",
@@ -109,7 +109,7 @@ def _task(
     if checked_executor(executor, backend.ranks) is None:
         return problem, settings, passed
     if any(map(backend.tracks, values)):
-        raise ValueError("gradients cannot flow back from an executor: sweep without one")
+        raise InputError("gradients cannot flow back from an executor: sweep without one")
     return problem, settings, passed | {"progress": False, "worker": True}
 
 

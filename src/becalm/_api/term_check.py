@@ -6,6 +6,7 @@ from becalm._backends import Array
 from becalm._backends.registry import get_backend
 from becalm._basis.basis import Basis
 from becalm._basis.spectral import Spectrum
+from becalm._errors import InputTypeError
 from becalm._model.checks import shown
 from becalm._model.grid import Grid
 from becalm._model.problem import Problem, with_parameters
@@ -26,7 +27,7 @@ def check_term(term: Term, grid: Grid | None = None) -> None:
         AssertionError: Naming the method that is wrong.
     """
     if not isinstance(term, Term):
-        raise TypeError(f"term must be an instance of a term, got {shown(term)}")
+        raise InputTypeError(f"term must be an instance of a term, got {shown(term)}")
     grid = grid or Grid([(-3, 3)] * 3, (12, 10, 14))
     beta = [[0, 0], [0, 0]] if isinstance(term, CouplingTerm) else 0
     problem = with_parameters(Problem(grid, beta=beta, terms=[term]), float)

@@ -7,6 +7,7 @@ import cupy
 
 from becalm._backends.base import Backend
 from becalm._backends.kernels.pointwise import Array
+from becalm._errors import InputError
 
 
 class CuPyBackend(Backend):
@@ -21,7 +22,7 @@ class CuPyBackend(Backend):
     def _find_device(self, device: object) -> Any:
         devices = self.devices()
         if not devices:
-            raise ValueError(
+            raise InputError(
                 "backend 'cupy' cannot run: no CUDA device was found. Check the driver with "
                 "nvidia-smi, or use backend 'numpy'."
             )
@@ -31,7 +32,7 @@ class CuPyBackend(Backend):
             return cupy.cuda.Device()
         index = str(device).removeprefix("cuda:")
         if f"cuda:{index}" not in devices:
-            raise ValueError(f"device must be one of {', '.join(devices)}, got {device!r}")
+            raise InputError(f"device must be one of {', '.join(devices)}, got {device!r}")
         return cupy.cuda.Device(int(index))
 
     def _arguments(self, threads: int | None) -> tuple[Any, ...]:

@@ -13,7 +13,7 @@ import numpy as np
 from becalm._backends.base import Backend
 from becalm._backends.kernels.pointwise import Array
 from becalm._backends.ranks.communicator import Communicator
-from becalm._errors import unknown_name
+from becalm._errors import InputError, InputTypeError, unknown_name
 
 # name: (array-API namespace, backend class)
 _LIBRARIES = {
@@ -53,11 +53,11 @@ def get_backend(
     """
     name = _known(name)
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
-        raise ValueError(f"threads must be a whole number of at least 1, got {threads!r}")
+        raise InputError(f"threads must be a whole number of at least 1, got {threads!r}")
     ranks: Communicator | None = None
     if comm is not None:
         if name != "numpy":
-            raise ValueError(f"comm works with backend 'numpy' only, got backend {name!r}")
+            raise InputError(f"comm works with backend 'numpy' only, got backend {name!r}")
         from becalm._backends.ranks.mpi import MPICommunicator
 
         ranks = MPICommunicator(comm)
@@ -84,7 +84,7 @@ def backend_devices() -> dict[str, list[str] | None]:
 
 def _known(name: object) -> str:
     if not isinstance(name, str):
-        raise TypeError(f"backend must be a name or come from get_backend, got {name!r}")
+        raise InputTypeError(f"backend must be a name or come from get_backend, got {name!r}")
     if _ALIASES.get(name, name) not in _LIBRARIES:
         raise unknown_name("backend", name, _LIBRARIES)
     return _ALIASES.get(name, name)
@@ -104,7 +104,7 @@ def _precision(dtype: Any) -> str:
         return "float64"
     name = getattr(dtype, "__name__", None) or str(dtype).rpartition(".")[2]
     if name not in _PRECISIONS:
-        raise ValueError(f"dtype must be float32 or float64, got {dtype!r}")
+        raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
     return _PRECISIONS[name]
 
 
@@ -132,7 +132,7 @@ def choose_backend(requested: str | Backend | None, values: Iterable[object]) ->
     placed = [array for array in arrays if not isinstance(array, np.ndarray)]
     places = {_describe(*_place(array)): _place(array) for array in placed}
     if len(places) > 1:
-        raise TypeError(f"the arrays are in {' and in '.join(places)}: move them to one place")
+        raise InputTypeError(f"the arrays are in {' and in '.join(places)}: move them to one place")
     library, device = next(iter(places.values()), ("numpy", None))
     if isinstance(requested, Backend):
         backend = requested
@@ -140,7 +140,7 @@ def choose_backend(requested: str | Backend | None, values: Iterable[object]) ->
         name = library if requested is None else _known(requested)
         backend = _make(name, device if name == library else None, _widest(placed or arrays))
     if places and (wanted := _describe(backend.name, backend.device)) not in places:
-        raise TypeError(
+        raise InputTypeError(
             f"the backend is {wanted}, but an array is in {_describe(library, device)}: move the "
             "array, or leave the backend out"
         )

@@ -10,6 +10,7 @@ from becalm._backends.base import Backend
 from becalm._backends.kernels.blocks import map_in_blocks
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
 from becalm._backends.settings import BorrowedSetting
+from becalm._errors import InputError
 
 _BLOCK = 2**17
 
@@ -37,7 +38,7 @@ class TorchBackend(Backend):
             return torch.empty(0, dtype=self.dtype, device=device or "cpu").device
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
             cause = "no CUDA device was found" if "cuda" in str(device) else str(error)
-            raise ValueError(
+            raise InputError(
                 f"device {device!r} cannot hold {self.precision} tensors ({cause.splitlines()[0]})."
                 f" The devices here are: {', '.join(self.devices())}."
             ) from error

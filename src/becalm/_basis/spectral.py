@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from becalm._backends import Array, Transform, is_complex
 from becalm._backends.fft.coulomb import truncated_coulomb
 from becalm._basis.basis import Basis
+from becalm._errors import InputError
 
 
 class Spectrum:
@@ -47,7 +48,7 @@ class Spectrum:
     def coulomb(self) -> Array:
         basis, split = self._basis, self.transform.split_axis
         if basis.grid.ndim != 3:
-            raise ValueError(f"the Coulomb kernel needs a 3D grid, got one in {basis.grid.ndim}D")
+            raise InputError(f"the Coulomb kernel needs a 3D grid, got one in {basis.grid.ndim}D")
         waves = [self.wavenumbers(axis) for axis in self._axes]
         waves[split] = waves[split][basis.backend.ranks.share(len(waves[split]))]
         return basis.backend.asarray(truncated_coulomb(waves, basis.grid.lengths)[None])

@@ -16,6 +16,7 @@ from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import get_backend
 from becalm._cli.console import UNSOLVED, Console
 from becalm._cli.summary import facts_of, text_of
+from becalm._errors import InputError
 from becalm._files.paths import replacing, writable_path
 from becalm._files.problem_file import ProblemFile
 from becalm._files.results import save
@@ -40,7 +41,7 @@ def run_solve(
     with ranks.together():
         problem_file = ProblemFile(file)
         if problem_file.has_sweep:
-            raise ValueError(f"{str(file)!r} has a [sweep] table: run becalm sweep, or remove it")
+            raise InputError(f"{str(file)!r} has a [sweep] table: run becalm sweep, or remove it")
     backend = backend_for(problem_file, choices, comm)
     with ranks.together():
         problem, options = problem_file.job(backend)
@@ -95,7 +96,7 @@ def backend_for(file: ProblemFile, choices: dict[str, Any], comm: Any = None) ->
 
 def output_path(path: Path, name: str, ranks: Communicator, others: Sequence[Path | None]) -> Path:
     if any(other and other.resolve() == path.resolve() for other in others):
-        raise ValueError(
+        raise InputError(
             f"{name} {str(path)!r} would overwrite another file of this run: rename it"
         )
     return writable_path(path, name, ranks)
@@ -104,7 +105,7 @@ def output_path(path: Path, name: str, ranks: Communicator, others: Sequence[Pat
 def picture_path(path: Path, ranks: Communicator, others: Sequence[Path | None]) -> Path:
     require_matplotlib()
     if path.suffix.lower() not in _PICTURES:
-        raise ValueError(f"the picture {str(path)!r} must end in one of {', '.join(_PICTURES)}")
+        raise InputError(f"the picture {str(path)!r} must end in one of {', '.join(_PICTURES)}")
     return output_path(path, "the picture", ranks, others)
 
 

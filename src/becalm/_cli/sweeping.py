@@ -22,7 +22,7 @@ from becalm._cli.console import UNSOLVED, Console
 from becalm._cli.solving import backend_for, picture_path, world
 from becalm._cli.summary import facts_of
 from becalm._cli.sweep_table import Row, draw_table, write_table
-from becalm._errors import NoGroundStateError
+from becalm._errors import InputError, NoGroundStateError
 from becalm._files.description import describe_problem, describe_settings
 from becalm._files.paths import writable_path
 from becalm._files.problem_file import Job, ProblemFile
@@ -39,7 +39,7 @@ class Engine(NamedTuple):
     @contextmanager
     def executor(self) -> Iterator[Executor | None]:
         if sum(map(bool, self)) > 1:
-            raise ValueError("choose one of --workers, --dask and --mpi")
+            raise InputError("choose one of --workers, --dask and --mpi")
         if self.mpi:
             comm = world()
             with import_module("mpi4py.futures").MPICommExecutor(comm) as executor:

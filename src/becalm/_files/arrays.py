@@ -8,6 +8,7 @@ import numpy as np
 
 from becalm._backends import Array, Backend
 from becalm._backends.ranks.communicator import Slab
+from becalm._errors import InputError
 from becalm._files.results import load
 from becalm._files.tables import read_table
 from becalm._files.text import require_file
@@ -32,13 +33,13 @@ def read_field(path: Path, role: str, grid: Grid, components: int | None, backen
     else:
         values = _from_table(path, what, grid)
     if values.dtype.kind not in "biufc":
-        raise ValueError(f"{what} {str(path)!r} must hold numbers, but holds {values.dtype}")
+        raise InputError(f"{what} {str(path)!r} must hold numbers, but holds {values.dtype}")
     if grid.ndim == 1 and values.size == grid.shape[0]:  # a row or a column
         values = values.reshape(-1)
     name = f"{what} {str(path)!r}"
     check_values(name, values, grid.shape, components, real=role == "potential")
     if values.shape[-grid.ndim :] != grid.shape:  # in a file, a missing axis is a slip
-        raise ValueError(f"{name} must have the grid's shape {grid.shape}, got {values.shape}")
+        raise InputError(f"{name} must have the grid's shape {grid.shape}, got {values.shape}")
     return values
 
 
@@ -47,7 +48,7 @@ def _from_result(path: Path, role: str, grid: Grid, backend: Backend) -> Any:
     if role == "initial":
         return state
     if state.problem.grid != grid:
-        raise ValueError(f"potential_file {str(path)!r} is on {state.problem.grid}, not on {grid}")
+        raise InputError(f"potential_file {str(path)!r} is on {state.problem.grid}, not on {grid}")
     basis, potential, _ = state._origin
     values = basis.unflat(potential)
     values = values if values.shape[0] > 1 else values[0, ...]
@@ -59,7 +60,7 @@ def _from_npy(path: Path, what: str) -> Array:
         # Mapped, so that a rank reads only its slab, and a false header allocates nothing.
         return np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # its parser raises many kinds
-        raise ValueError(
+        raise InputError(
             f"{what} {str(path)!r} is not a whole .npy array of numbers ({error}). Write it again "
             "with numpy.save."
         ) from None
@@ -69,7 +70,7 @@ def _from_mat(path: Path, role: str, grid: Grid, hdf5: bool) -> Array:
     try:
         variables = _hdf5_variables(path) if hdf5 else _mat_variables(path)
     except Exception as error:  # its parser raises many kinds
-        raise ValueError(
+        raise InputError(
             f"{role}_file {str(path)!r} is a truncated or damaged .mat file ({error})"
         ) from None
     points = math.prod(grid.shape)
@@ -77,7 +78,7 @@ def _from_mat(path: Path, role: str, grid: Grid, hdf5: bool) -> Array:
     chosen = [v for k, v in variables.items() if k.lower() in _NAMES[role]]
     chosen = chosen or list((fitting or variables).values())
     if len(chosen) != 1:
-        raise ValueError(
+        raise InputError(
             f"{role}_file {str(path)!r} must hold one array of the grid's size, or one named "
             f"{' or '.join(_NAMES[role])}; it holds {', '.join(variables) or 'no array'}"
         )
@@ -106,7 +107,7 @@ def _from_table(path: Path, what: str, grid: Grid) -> Array:
     if grid.ndim == 3 and table.shape == (shape[0] * shape[1], shape[2]):
         return table.reshape(shape)
     if grid.ndim > 1 and table.size == math.prod(shape) and 1 in table.shape:
-        raise ValueError(
+        raise InputError(
             f"{what} {str(path)!r} is a single row or column, so the order of its axes is unknown. "
             "Write a row for each x (in 3D, for each x and y), or use a .npy file."
         )
@@ -118,9 +119,9 @@ def _values_beside_x(table: Array, grid: Grid, name: str) -> Array:
     (x,), (h,) = grid.axes, grid.spacing
     others = [column for column in table.T if not np.allclose(column, x, rtol=0, atol=0.01 * h)]
     if not others:
-        raise ValueError(f"{name} holds only the grid's x. If that is meant, give the formula 'x'.")
+        raise InputError(f"{name} holds only the grid's x. If that is meant, give the formula 'x'.")
     if len(others) > 1:
-        raise ValueError(
+        raise InputError(
             f"{name} has two columns, but neither is the grid's x, which starts at {x[0]:g} in "
             f"steps of {h:g}"
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from becalm._backends import Array
 from becalm._backends.registry import choose_backend, is_array
+from becalm._errors import InputError
 from becalm._model.grid import Grid
 from becalm._model.problem import LabProblem, Problem, Units, leaves, units_of
 from becalm._model.terms import BUILT_IN_TERMS, LocalTerm, Term
@@ -24,7 +25,7 @@ class StoredTerm(LocalTerm):
     parameters: dict[str, Any]
 
     def _missing(self, density: Array) -> NoReturn:
-        raise ValueError(
+        raise InputError(
             f"the term {self.kind} came from a file, which holds its parameters but no code. Put "
             "it back with problem.replace(terms=[...])."
         )

@@ -11,6 +11,7 @@ import numpy as np
 from becalm._backends import Array, is_complex
 from becalm._backends.ranks.communicator import Communicator
 from becalm._basis.basis import Basis
+from becalm._errors import InputError
 from becalm._files.paths import replacing
 from becalm._model.grid import AXIS_NAMES, Grid
 
@@ -45,14 +46,14 @@ def reading(path: Path) -> Iterator[Any]:
         is_hdf5 = stream.read(4) == b"\x89HDF"
     if not is_hdf5:
         what = "is not a becalm result file" if path.stat().st_size > 4 else "is empty or truncated"
-        raise ValueError(f"{str(path)!r} {what}: a result is a netCDF-4 file that becalm wrote")
+        raise InputError(f"{str(path)!r} {what}: a result is a netCDF-4 file that becalm wrote")
     try:
         with h5py.File(path, "r", locking=False) as file:
             yield file
     except UnreadableError as error:
-        raise ValueError(f"{str(path)!r} {error}") from None
+        raise InputError(f"{str(path)!r} {error}") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
-        raise ValueError(
+        raise InputError(
             f"{str(path)!r} is truncated or damaged ({error}). Copy it again, or solve anew."
         ) from error
 
@@ -103,7 +104,7 @@ def get_field(group: Any, name: str, basis: Basis) -> Array:
 
     def slab(variable: Any) -> Array:
         if variable.shape[-basis.grid.ndim :] != basis.grid.shape:
-            raise ValueError(f"{name} does not have the grid's shape")
+            raise InputError(f"{name} does not have the grid's shape")
         return (
             variable[:, basis.rows]
             if variable.ndim > basis.grid.ndim

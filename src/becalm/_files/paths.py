@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from becalm._backends.ranks.communicator import Communicator
+from becalm._errors import InputError, InputTypeError
 from becalm._model.checks import shown
 
 
 def as_path(path: Any, name: str) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name} must be a path, got {shown(path)}")
+        raise InputTypeError(f"{name} must be a path, got {shown(path)}")
     return Path(path).expanduser()
 
 
@@ -22,7 +23,7 @@ def writable_path(path: Any, name: str, ranks: Communicator | None = None) -> Pa
     ranks, target = ranks or Communicator(), as_path(path, name)
     with ranks.together():
         if ranks.rank == 0 and (obstacle := _obstacle(target)):
-            raise ValueError(
+            raise InputError(
                 f"{name} {str(target)!r} cannot be written: {obstacle}. Choose another path."
             )
     return target

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from becalm._backends import Backend
-from becalm._errors import unknown_name
+from becalm._errors import InputError, unknown_name
 from becalm._files.arrays import read_field
 from becalm._files.toml import checked_table, folded, read_toml
 from becalm._lab.experiment import Experiment
@@ -42,12 +42,12 @@ class ProblemFile:
         for key, value in document.items():
             homes = [name for name, keys in _TABLES.items() if folded(key) in keys]
             if homes and not isinstance(value, dict):
-                raise ValueError(f"{key} must come after a line [{homes[0]}]")
+                raise InputError(f"{key} must come after a line [{homes[0]}]")
         given = checked_table(document, "the problem file", [*_TABLES, "sweep"])
         self._tables = {name: _table(name, given.get(name, {})) for name in _TABLES}
         self._sweep = given.get("sweep")
         if not (self._tables["grid"] or self._tables["experiment"]):
-            raise ValueError(f"{str(path)!r} needs a [grid] table, or an [experiment] table")
+            raise InputError(f"{str(path)!r} needs a [grid] table, or an [experiment] table")
 
     @property
     def backend_options(self) -> dict[str, Any]:
@@ -60,11 +60,11 @@ class ProblemFile:
     def points(self) -> list[dict[str, Any]]:
         """Every combination of the values in [sweep]."""
         if not self._sweep:
-            raise ValueError("the problem file needs a [sweep] table, such as omega = [0.4, 0.5]")
+            raise InputError("the problem file needs a [sweep] table, such as omega = [0.4, 0.5]")
         known = [*_TABLES["problem"], *_EXPERIMENT_KEYS]
         swept = {k: _values(k, v) for k, v in checked_table(self._sweep, "[sweep]", known).items()}
         if not 0 < (count := np.prod([float(len(v)) for v in swept.values()])) <= SWEEP_LIMIT:
-            raise ValueError(f"[sweep] must have from 1 to {SWEEP_LIMIT} points, got {count:.0f}")
+            raise InputError(f"[sweep] must have from 1 to {SWEEP_LIMIT} points, got {count:.0f}")
         return [dict(zip(swept, row, strict=True)) for row in itertools.product(*swept.values())]
 
     def job(self, backend: Backend, point: dict[str, Any] | None = None) -> Job:
@@ -89,7 +89,7 @@ class ProblemFile:
         }
         if laboratory or grid is None:
             if clash := sorted(physics.keys() - {"terms"}):
-                raise ValueError(
+                raise InputError(
                     f"[experiment] sets the physics, so leave {clash[0]} out of [problem]"
                 )
             dimensions = laboratory.pop("dimensions", grid.ndim if grid else 3)
@@ -103,11 +103,11 @@ class ProblemFile:
         if (names := table.get(f"{role}_file")) is None:
             return table.get(role)
         if role in table:
-            raise ValueError(f"give {role} or {role}_file, not both")
+            raise InputError(f"give {role} or {role}_file, not both")
 
         def read(name: Any, components: int | None) -> Any:
             if not isinstance(name, str):
-                raise ValueError(f"{role}_file must be a path in quotes, got {shown(name)}")
+                raise InputError(f"{role}_file must be a path in quotes, got {shown(name)}")
             path = self._folder / Path(name.replace("\\", "/")).expanduser()
             return read_field(path, role, problem.grid, components, backend)
 
@@ -120,7 +120,7 @@ def _table(name: str, table: Any) -> dict[str, Any]:
     for key in table if isinstance(table, dict) else ():
         homes = [other for other, keys in _TABLES.items() if folded(key) in keys]
         if homes and name not in homes:
-            raise ValueError(f"{key} belongs in [{homes[0]}], not in [{name}]")
+            raise InputError(f"{key} belongs in [{homes[0]}], not in [{name}]")
     return checked_table(table, f"[{name}]", _TABLES[name])
 
 
@@ -150,7 +150,7 @@ def _method(solver: dict[str, Any]) -> Method:
     arguments = {key: _lowered(solver[key]) for key in _METHOD_KEYS if key in solver}
     accepted = {field.name for field in dataclasses.fields(kind)} if kind else set()
     if extra := [key for key in arguments if key not in accepted]:
-        raise ValueError(
+        raise InputError(
             f"method {name!r} takes no {extra[0]}: remove that key, or change the method"
         )
     method: Method = kind and _built(kind, f"[solver] with method {name!r}", arguments)
@@ -162,7 +162,7 @@ def _terms(tables: Any) -> list[Term]:
     for table in [tables] if isinstance(tables, dict) else sequence("terms", tables, "tables"):
         types = [key for key in table if folded(key) == "type"] if isinstance(table, dict) else []
         if not types:
-            raise ValueError(f"each of terms needs a type, one of {', '.join(BUILT_IN_TERMS)}")
+            raise InputError(f"each of terms needs a type, one of {', '.join(BUILT_IN_TERMS)}")
         arguments = dict(table)
         kind = _chosen("type of term", arguments.pop(types[0]), BUILT_IN_TERMS)
         terms.append(_built(kind, f"the term {kind.__name__}", arguments))
@@ -175,6 +175,6 @@ def _values(name: str, given: Any) -> list[Any]:
     keys = ("start", "stop", "count")
     span = checked_table(given, f"{name} in [sweep]", keys, keys)
     if (count := whole_number("count", span["count"], 1)) > SWEEP_LIMIT:
-        raise ValueError(f"count must be at most {SWEEP_LIMIT}, got {count}")
+        raise InputError(f"count must be at most {SWEEP_LIMIT}, got {count}")
     values = np.linspace(number("start", span["start"]), number("stop", span["stop"]), count)
     return [float(f"{value:.14g}") for value in values]

@@ -12,7 +12,7 @@ from becalm._backends import Array, Backend
 from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import choose_backend
 from becalm._basis.basis import Basis
-from becalm._errors import WARNINGS
+from becalm._errors import WARNINGS, InputTypeError
 from becalm._files import netcdf
 from becalm._files.description import (
     describe_problem,
@@ -46,7 +46,9 @@ class Resume(NamedTuple):
 def save(state: GroundState, path: str | PathLike[str]) -> None:
     """Write a state, with its whole problem, to a netCDF-4 file. Under MPI all ranks call it."""
     if not isinstance(state, GroundState):
-        raise TypeError(f"state must be a GroundState, got {shown(state)}: call save(state, path)")
+        raise InputTypeError(
+            f"state must be a GroundState, got {shown(state)}: call save(state, path)"
+        )
     ranks = state._origin.basis.backend.ranks
     with ranks.guard():
         write_result(state, writable_path(path, "path", ranks))

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from becalm._backends import Array
+from becalm._errors import InputError
 from becalm._files.text import read_text
 
 SIZE_LIMIT = 512 * 2**20
@@ -28,10 +29,10 @@ def read_table(path: Path, what: str, shape: tuple[int, ...]) -> Array:
         headings += 1
     try:
         if headings == len(lines):
-            raise ValueError("it holds no numbers")
+            raise InputError("it holds no numbers")
         return _parse(lines[headings:], shape)
     except ValueError as error:
-        raise ValueError(f"{what} {str(path)!r} cannot be read as a table: {error}") from None
+        raise InputError(f"{what} {str(path)!r} cannot be read as a table: {error}") from None
 
 
 def _is_heading(line: str) -> bool:
@@ -61,7 +62,7 @@ def _parse(lines: list[Line], shape: tuple[int, ...]) -> Array:
         and len(set(steps := np.diff(_numbers(lines, ",")[:, 0]))) == 1
         and steps[0] > 0
     ):
-        raise ValueError(
+        raise InputError(
             f"{lines[0][1]!r} is either x and a value, or one number with a decimal comma. Save "
             "the table with decimal points."
         )
@@ -75,7 +76,7 @@ def _numbers(lines: list[Line], separator: str | None) -> Array:
         rows = [[cell.replace(",", ".") for cell in row] for row in rows]
     for (number, _), row in zip(lines, rows, strict=True):
         if len(row) != len(rows[0]):
-            raise ValueError(
+            raise InputError(
                 f"line {number} has {len(row)} numbers, but line {lines[0][0]} has {len(rows[0])}"
             )
     try:
@@ -90,7 +91,7 @@ def _numbers(lines: list[Line], separator: str | None) -> Array:
 def _require_decimal_commas(lines: list[Line], rows: list[list[str]]) -> None:
     marked = [cell for row in rows for cell in row if "," in cell]
     if any("." in line for _, line in lines) or all(map(_GROUPED.fullmatch, marked)):
-        raise ValueError(
+        raise InputError(
             f"in {marked[0]!r} the comma could be a decimal sign or could group thousands. Save "
             "the table with decimal points, and without separators of thousands."
         )
@@ -100,8 +101,8 @@ def _cell(cell: str, line: int) -> complex:
     """Also complex numbers, and Fortran's exponents."""
     try:
         if re.fullmatch(r"\([^ij]*\)", cell):  # an accountant's minus sign, which complex() drops
-            raise ValueError(cell)
+            raise InputError(cell)
         return complex(re.sub(r"i(?=\)?$)", "j", re.sub("[dD]", "e", cell)))
     except ValueError:
         what = f"{cell[:40]!r}, which is not a number" if cell else "an empty cell"
-        raise ValueError(f"line {line} has {what}") from None
+        raise InputError(f"line {line} has {what}") from None

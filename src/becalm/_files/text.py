@@ -3,6 +3,8 @@
 import codecs
 from pathlib import Path
 
+from becalm._errors import InputError
+
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -14,9 +16,9 @@ _MARKS = {
 def require_file(path: Path, what: str, limit: int | None = None) -> None:
     if not path.is_file():
         problem = "is a folder, not a file" if path.is_dir() else "does not exist"
-        raise ValueError(f"{what} {str(path)!r} {problem}")
+        raise InputError(f"{what} {str(path)!r} {problem}")
     if limit and (size := path.stat().st_size) > limit:
-        raise ValueError(
+        raise InputError(
             f"{what} {str(path)!r} is too large: {size / 2**20:,.0f} MiB, where the limit is "
             f"{limit // 2**20:,} MiB. Keep large arrays in a .npy file."
         )
@@ -27,7 +29,7 @@ def read_text(path: Path, what: str, limit: int) -> str:
     require_file(path, what, limit)
     text = _decode(path.read_bytes())
     if text is None or "\0" in text:
-        raise ValueError(f"{what} {str(path)!r} is not a text file: save it as UTF-8")
+        raise InputError(f"{what} {str(path)!r} is not a text file: save it as UTF-8")
     text = text.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from becalm._errors import unknown_name
+from becalm._errors import InputError, unknown_name
 from becalm._files.text import read_text
 from becalm._model.checks import shown
 
@@ -34,7 +34,7 @@ def read_toml(path: Path) -> dict[str, Any]:
             return tomllib.loads(attempt)
         except (ValueError, RecursionError) as error:
             cause = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
-    raise ValueError(f"{str(path)!r} is not valid TOML: {cause}{_advice(text, cause)}")
+    raise InputError(f"{str(path)!r} is not valid TOML: {cause}{_advice(text, cause)}")
 
 
 def _advice(text: str, cause: str) -> str:
@@ -57,14 +57,14 @@ def checked_table(
 ) -> dict[str, Any]:
     """The table with its keys in their proper spelling."""
     if not isinstance(table, dict):
-        raise ValueError(f"{where} must be a table of keys, got {shown(table)}")
+        raise InputError(f"{where} must be a table of keys, got {shown(table)}")
     known, checked = list(known), {}
     for key, value in table.items():
         if (name := folded(key)) not in known:
-            raise ValueError(f"in {where}: {unknown_name('key', name, known)}")
+            raise InputError(f"in {where}: {unknown_name('key', name, known)}")
         if name in checked:
-            raise ValueError(f"{where} gives {name} twice, in different spellings: keep one")
+            raise InputError(f"{where} gives {name} twice, in different spellings: keep one")
         checked[name] = value
     if missing := [name for name in required if name not in checked]:
-        raise ValueError(f"{where} lacks {' and '.join(missing)}")
+        raise InputError(f"{where} lacks {' and '.join(missing)}")
     return checked

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from becalm._errors import NoGroundStateError
+from becalm._errors import InputError, NoGroundStateError
 from becalm._lab.sizing import fitting_grid, thomas_fermi_mu
 from becalm._lab.species import mass_of
 from becalm._model.checks import number, positive_number, sequence, shown
@@ -43,7 +43,7 @@ class Experiment:
         wanted = "the frequencies along x, y and z, or one for all"
         frequencies = [positive_number("trap_hz", f) for f in sequence("trap_hz", given, wanted)]
         if len(frequencies) != 3:
-            raise ValueError(f"trap_hz must be {wanted}, got {shown(self.trap_hz)}")
+            raise InputError(f"trap_hz must be {wanted}, got {shown(self.trap_hz)}")
         object.__setattr__(self, "trap_hz", tuple(frequencies))
         object.__setattr__(self, "atoms", positive_number("atoms", self.atoms))
         for name in ("scattering_length_bohr", "rotation_hz"):
@@ -57,7 +57,7 @@ class Experiment:
         # No value could be a particle's mass in both units.
         daltons = mass / _DALTON if mass < 1e-20 else mass
         if not 1e-7 < daltons < 1e5:
-            raise ValueError(f"species must be a name, or a mass in daltons or kg, got {mass:g}")
+            raise InputError(f"species must be a name, or a mass in daltons or kg, got {mass:g}")
         return daltons * _DALTON
 
     @property
@@ -80,7 +80,7 @@ class Experiment:
             grid: By default, one that holds and resolves the cloud.
         """
         if isinstance(dimensions, bool) or dimensions not in (1, 2, 3):
-            raise ValueError(f"dimensions must be 1, 2 or 3, got {shown(dimensions)}")
+            raise InputError(f"dimensions must be 1, 2 or 3, got {shown(dimensions)}")
         ratios = [f / self.trap_hz[0] for f in self.trap_hz]
         kept, frozen = ratios[: int(dimensions)], ratios[int(dimensions) :]
         length = self.scattering_length_bohr * _BOHR * 1e6 / self.length_um
@@ -93,7 +93,7 @@ class Experiment:
         )
         omega = self.rotation_hz / self.trap_hz[0]
         if omega and dimensions == 1:
-            raise ValueError(f"rotation_hz must be 0 in 1D, got {self.rotation_hz:g}")
+            raise InputError(f"rotation_hz must be 0 in 1D, got {self.rotation_hz:g}")
         if abs(omega) >= min(kept[:2]):
             raise NoGroundStateError(
                 f"the rotation is too fast for the trap: rotation_hz={self.rotation_hz:g} must be "
@@ -103,7 +103,7 @@ class Experiment:
             self._check_reduction(kept, min(frozen), beta, omega)
         grid = fitting_grid(kept, beta, omega) if grid is None else grid
         if isinstance(grid, Grid) and grid.ndim != dimensions:
-            raise ValueError(f"grid has {grid.ndim} axes, so pass dimensions={grid.ndim}")
+            raise InputError(f"grid has {grid.ndim} axes, so pass dimensions={grid.ndim}")
         squares = " + ".join(f"{r * r!r} * {x}^2" for r, x in zip(kept, AXIS_NAMES, strict=False))
         nanokelvin = 1e9 * _PLANCK * self.energy_hz / _BOLTZMANN
         units = Units(self.length_um, self.energy_hz, nanokelvin, self.atoms)

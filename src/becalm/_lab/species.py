@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from becalm._errors import unknown_name
+from becalm._errors import InputError, unknown_name
 
 # Atomic masses in daltons, from the Atomic Mass Evaluation of 2020.
 _ELEMENTS = {
@@ -39,7 +39,7 @@ def mass_of(species: str) -> float:
         if numbers and int(numbers[0]) in isotopes:
             return isotopes[int(numbers[0])]
         if f"{names[0].casefold()}{''.join(numbers)}" in _FERMIONS:
-            raise ValueError(
+            raise InputError(
                 f"species {species!r} is a fermion, which does not condense. For molecules of it, "
                 "give their mass in daltons."
             )

@@ -9,6 +9,7 @@ import numpy as np
 
 from becalm._backends import Array, is_complex
 from becalm._backends.registry import is_array, is_device_array
+from becalm._errors import InputError, InputTypeError
 
 
 def shown(value: object) -> str:
@@ -23,28 +24,28 @@ def number(name: str, value: Any) -> float:
     """A finite real number."""
     if is_array(value) and value.ndim == 0 and not is_complex(value):
         if getattr(value, "requires_grad", False):
-            raise TypeError(f"{name} cannot carry a gradient: pass a plain number")
+            raise InputTypeError(f"{name} cannot carry a gradient: pass a plain number")
         value = float(value)
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a real number, got {shown(value)}")
+        raise InputTypeError(f"{name} must be a real number, got {shown(value)}")
     size: Any = abs(value)  # not yet a float, which a huge integer would overflow
     if not size < 1e300:
-        raise ValueError(f"{name} must be finite, got {shown(value)}")
+        raise InputError(f"{name} must be finite, got {shown(value)}")
     return float(value)
 
 
 def positive_number(name: str, value: object) -> float:
     checked = number(name, value)
     if checked <= 0:
-        raise ValueError(f"{name} must be greater than 0, got {shown(value)}")
+        raise InputError(f"{name} must be greater than 0, got {shown(value)}")
     return checked
 
 
 def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, got {shown(value)}")
+        raise InputTypeError(f"{name} must be a whole number, got {shown(value)}")
     if value < least:
-        raise ValueError(f"{name} must be at least {least}, got {shown(value)}")
+        raise InputError(f"{name} must be at least {least}, got {shown(value)}")
     return int(value)
 
 
@@ -59,7 +60,7 @@ def sequence(name: str, value: Any, wanted: str) -> list[Any]:
     if is_array(value) and value.ndim:
         return [value[index, ...] for index in range(value.shape[0])]
     if not isinstance(value, list | tuple | range):
-        raise TypeError(f"{name} must be {wanted}, got {shown(value)}")
+        raise InputTypeError(f"{name} must be {wanted}, got {shown(value)}")
     return list(value)
 
 
@@ -70,7 +71,7 @@ def finite_values(name: str, values: Array) -> None:
             return
     if (bad := np.argwhere(~np.isfinite(values))).size:
         index = tuple(int(i) for i in bad[0])
-        raise ValueError(
+        raise InputError(
             f"{name} must be finite, but is NaN or infinite at {len(bad)} of its points, first at "
             f"index {index}. For a hard wall use a large number, or boundary='dirichlet'."
         )

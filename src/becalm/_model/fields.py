@@ -8,6 +8,7 @@ import numpy as np
 from becalm._backends import Array, is_complex
 from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import is_array, is_device_array
+from becalm._errors import InputError, InputTypeError
 from becalm._model.checks import finite_values, shown
 from becalm._model.formula import parse_formula
 from becalm._model.grid import Grid
@@ -19,7 +20,7 @@ def checked_field(name: str, value: Any, grid: Grid, components: int | None, rea
         return value
     if components is not None and isinstance(value, list | tuple):
         if len(value) != components:
-            raise ValueError(
+            raise InputError(
                 f"{name} must have one entry for each of the {components} components, "
                 f"got {len(value)}"
             )
@@ -45,7 +46,7 @@ def checked_field(name: str, value: Any, grid: Grid, components: int | None, rea
 def as_host_array(name: str, value: Any) -> Array:
     wanted = f"{name} must be a number, an array of numbers, a formula or a function"
     if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked points: fill them first")
+        raise InputError(f"{name} has masked points: fill them first")
     if is_array(value) or isinstance(value, Number | np.generic | list | tuple):
         try:
             array = np.asarray(value)
@@ -55,18 +56,18 @@ def as_host_array(name: str, value: Any) -> Array:
             if array.dtype.kind in "biufc":
                 return array
     hint = " (a list of them needs a mixture, that is, a matrix beta)" * isinstance(value, list)
-    raise TypeError(f"{wanted}{hint}, got {shown(value)}")
+    raise InputTypeError(f"{wanted}{hint}, got {shown(value)}")
 
 
 def check_values(
     name: str, values: Array, shape: tuple[int, ...], components: int | None, real: bool
 ) -> None:
     if real and is_complex(values):
-        raise TypeError(f"{name} must be real, got complex values ({shown(values)})")
+        raise InputTypeError(f"{name} must be real, got complex values ({shown(values)})")
     found = tuple(values.shape)
     wanted = shape if components is None or len(found) <= len(shape) else (components, *shape)
     if found and not (
         len(found) == len(wanted) and all(n in (1, m) for n, m in zip(found, wanted, strict=True))
     ):
         hint = " It looks transposed: axes go in the order x, y, z." * (found == wanted[::-1])
-        raise ValueError(f"{name} must have the grid's shape {wanted}, got shape {found}.{hint}")
+        raise InputError(f"{name} must have the grid's shape {wanted}, got shape {found}.{hint}")

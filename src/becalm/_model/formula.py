@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from becalm._backends import Array
-from becalm._errors import unknown_name
+from becalm._errors import InputError, unknown_name
 from becalm._model.checks import shown
 
 MAX_LENGTH = 10_000
@@ -86,7 +86,7 @@ class _Parser:
 
     def _unexpected(self, wanted: str) -> NoReturn:
         found = repr(self._tokens[-1][0]) if self._tokens else "the end"
-        raise ValueError(f"expected {wanted}, found {found}")
+        raise InputError(f"expected {wanted}, found {found}")
 
     def _take(self, *signs: str) -> str | None:
         return self._tokens.pop()[0] if self._tokens and self._tokens[-1][0] in signs else None
@@ -103,7 +103,7 @@ class _Parser:
         while sign := self._take(*_LEVELS[level]):
             rest.append((_LEVELS[level][sign], self._chain(level + 1)))
         if level == 0 and len(rest) > 1:
-            raise ValueError("comparisons cannot be chained: write (a < x) * (x < b)")
+            raise InputError("comparisons cannot be chained: write (a < x) * (x < b)")
         if not rest:
             return first
 
@@ -118,7 +118,7 @@ class _Parser:
     def _signed(self) -> Node:
         self._depth += 1
         if self._depth > MAX_DEPTH:
-            raise ValueError(f"it is nested too deeply; the limit is a depth of {MAX_DEPTH}")
+            raise InputError(f"it is nested too deeply; the limit is a depth of {MAX_DEPTH}")
         if sign := self._take("+", "-"):
             node = _call(np.negative if sign == "-" else np.positive, self._signed())
         else:
@@ -140,7 +140,7 @@ class _Parser:
         if token.lastgroup == "number":
             return _finite(complex(word) if word.endswith("j") else float(word))
         if self._take("."):
-            raise ValueError(f"attributes are not allowed: drop the '{word}.'")
+            raise InputError(f"attributes are not allowed: drop the '{word}.'")
         if word in self._variables:
             return lambda variables: variables[word]
         if word in _CONSTANTS:
@@ -171,7 +171,7 @@ def _folded(node: Node, operands: Sequence[Node]) -> Node:
 
 def _finite(value: float | complex) -> float | complex:
     if not np.isfinite(value):
-        raise ValueError("a constant in it overflows or is undefined; it must be finite")
+        raise InputError("a constant in it overflows or is undefined; it must be finite")
     return value
 
 
@@ -180,7 +180,7 @@ def _evaluate(node: Node, variables: Mapping[str, Array]) -> Array:
         with np.errstate(all="ignore"):  # whoever uses the values checks that they are finite
             return np.asarray(_value(node, variables))
     except TypeError as error:
-        raise ValueError("a function of real numbers was given a complex one") from error
+        raise InputError("a function of real numbers was given a complex one") from error
 
 
 class _Coordinates(dict[str, Array]):
@@ -193,7 +193,7 @@ class _Coordinates(dict[str, Array]):
 def parse_formula(name: str, text: str, dimensions: int) -> Callable[..., Array]:
     """The function of host coordinates that the argument called `name` spells out."""
     if len(text) > MAX_LENGTH:
-        raise ValueError(
+        raise InputError(
             f"{name} is a formula of {len(text)} characters, too long for the length limit of "
             f"{MAX_LENGTH}: pass an array or a function instead"
         )
@@ -201,5 +201,5 @@ def parse_formula(name: str, text: str, dimensions: int) -> Callable[..., Array]
     try:
         tree = _Parser(text, [*axes, "r"]).parse()
     except ValueError as error:
-        raise ValueError(f"{name} {shown(text)} is not a valid formula: {error}") from None
+        raise InputError(f"{name} {shown(text)} is not a valid formula: {error}") from None
     return lambda *coordinates: _evaluate(tree, _Coordinates(zip(axes, coordinates, strict=True)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from becalm._backends import Array, Backend
 from becalm._backends.registry import choose_backend
-from becalm._errors import unknown_name
+from becalm._errors import InputError, unknown_name
 from becalm._model.checks import number, sequence, shown, whole_number
 
 AXIS_NAMES = "xyz"
@@ -42,7 +42,7 @@ class Grid:
         words = sequence("boundary", words, "a word, or one for each axis")
         for name, given, entries in (("shape", shape, sizes), ("boundary", boundary, words)):
             if len(entries) != len(intervals):
-                raise ValueError(
+                raise InputError(
                     f"{name} must have one entry for each of the {len(intervals)} axes of box, "
                     f"got {shown(given)}"
                 )
@@ -115,9 +115,9 @@ def _intervals(box: Any) -> tuple[tuple[float, float], ...]:
         pairs = [pairs]
     pairs = [sequence("box", pair, wanted) for pair in pairs]
     if not 1 <= len(pairs) <= 3 or any(len(pair) != 2 for pair in pairs):
-        raise ValueError(f"box must be {wanted}, got {shown(box)}")
+        raise InputError(f"box must be {wanted}, got {shown(box)}")
     intervals = tuple((number("box", lo), number("box", hi)) for lo, hi in pairs)
     for name, (lo, hi) in zip(AXIS_NAMES, intervals, strict=False):
         if lo >= hi:
-            raise ValueError(f"box must have lo < hi, got ({lo:g}, {hi:g}) along {name}")
+            raise InputError(f"box must have lo < hi, got ({lo:g}, {hi:g}) along {name}")
     return intervals

@@ -9,7 +9,7 @@ import numpy as np
 
 from becalm._backends import Array, is_complex
 from becalm._backends.registry import is_device_array
-from becalm._errors import unknown_name
+from becalm._errors import InputError, InputTypeError, unknown_name
 from becalm._model.checks import number, parameter, positive_number, sequence, shown
 from becalm._model.fields import checked_field
 from becalm._model.grid import Grid
@@ -49,7 +49,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         if not isinstance(self.grid, Grid):
-            raise TypeError(f"grid must be a becalm.Grid, got {shown(self.grid)}")
+            raise InputTypeError(f"grid must be a becalm.Grid, got {shown(self.grid)}")
         object.__setattr__(self, "beta", _checked_beta(self.beta))
         count = mixture_size(self)
         checked = {
@@ -135,16 +135,16 @@ def _checked_beta(beta: Any) -> Any:
         return parameter("beta", beta)
     if is_device_array(beta):
         if beta.ndim != 2 or beta.shape[0] != beta.shape[1] or is_complex(beta):
-            raise ValueError(f"beta must be {wanted}, got {shown(beta)}")
+            raise InputError(f"beta must be {wanted}, got {shown(beta)}")
         return beta
     rows = [sequence("beta", row, wanted) for row in sequence("beta", beta, wanted)]
     if not rows or any(len(row) != len(rows) for row in rows):
-        raise ValueError(f"beta must be {wanted}, got {shown(beta)}")
+        raise InputError(f"beta must be {wanted}, got {shown(beta)}")
     matrix = tuple(tuple(parameter("beta", entry) for entry in row) for row in rows)
     if not any(map(is_device_array, leaves(matrix))):
         values = np.array(matrix)
         if not np.allclose(values, values.T, rtol=1e-12, atol=0):
-            raise ValueError(f"beta must be a symmetric matrix, got {values.tolist()}")
+            raise InputError(f"beta must be a symmetric matrix, got {values.tolist()}")
     return matrix
 
 
@@ -154,8 +154,8 @@ def _checked_omega(omega: Any, grid: Grid) -> Any:
     if number("omega", omega) == 0:
         return 0.0
     if grid.ndim == 1:
-        raise ValueError(f"omega must be 0 in 1D, got {omega}: rotation needs a 2D or 3D grid")
-    raise ValueError(
+        raise InputError(f"omega must be 0 in 1D, got {omega}: rotation needs a 2D or 3D grid")
+    raise InputError(
         f"omega must be 0 with a wall along x or y, got {omega} and boundary {grid.boundary}: "
         "rotation turns a sine series into a cosine series, which breaks the boundary condition. "
         "Use periodic x and y, and put a steep wall into the potential."
@@ -166,9 +166,11 @@ def _checked_terms(terms: Any, grid: Grid, components: int) -> tuple[Term, ...]:
     checked = [terms] if isinstance(terms, Term) else sequence("terms", terms, "a list of terms")
     for term in checked:
         if not isinstance(term, LocalTerm | PairTerm | CouplingTerm):
-            raise TypeError(f"terms must hold terms such as Dipolar(80), got {shown(term)}")
+            raise InputTypeError(f"terms must hold terms such as Dipolar(80), got {shown(term)}")
         if not dataclasses.is_dataclass(term):
-            raise TypeError(f"terms must be dataclasses: decorate {type(term).__name__} as one")
+            raise InputTypeError(
+                f"terms must be dataclasses: decorate {type(term).__name__} as one"
+            )
         term.check(grid, components)
     return tuple(checked)
 
@@ -177,15 +179,15 @@ def _checked_populations(problem: Problem) -> tuple[float, ...] | None:
     if problem.populations is None:
         return None
     if has_fixed_total_only(problem):
-        raise ValueError("populations cannot be fixed under Rabi coupling: leave them out")
+        raise InputError("populations cannot be fixed under Rabi coupling: leave them out")
     given = sequence("populations", problem.populations, "a list of numbers")
     values = tuple(positive_number("each of populations", value) for value in given)
     count = mixture_size(problem) or 1
     if len(values) != count:
-        raise ValueError(
+        raise InputError(
             f"populations must have one entry for each of beta's {count} components, got {values}"
         )
     total = sum(values)
     if abs(total - 1) > 1e-6:  # wide enough for numbers in single precision
-        raise ValueError(f"populations must sum to 1, got {values} with sum {total:.10g}")
+        raise InputError(f"populations must sum to 1, got {values} with sum {total:.10g}")
     return values if abs(total - 1) < 1e-14 else tuple(value / total for value in values)

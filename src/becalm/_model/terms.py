@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 from becalm._backends import Array
+from becalm._errors import InputError
 from becalm._model.checks import number, parameter, positive_number, sequence, shown
 from becalm._model.grid import Grid
 
@@ -162,7 +163,7 @@ class LeeHuangYang(_Power):
 def _direction(name: str, value: Any) -> tuple[float, ...]:
     entries = tuple(number(name, entry) for entry in sequence(name, value, "three numbers"))
     if len(entries) != 3 or not any(entries):
-        raise ValueError(f"{name} must be three numbers, not all zero, got {shown(value)}")
+        raise InputError(f"{name} must be three numbers, not all zero, got {shown(value)}")
     return entries
 
 
@@ -184,7 +185,7 @@ class Dipolar(PairTerm):
 
     def check(self, grid: Grid, components: int) -> None:
         if grid.ndim != 3:
-            raise ValueError(f"Dipolar needs a 3D grid, got one in {grid.ndim}D")
+            raise InputError(f"Dipolar needs a 3D grid, got one in {grid.ndim}D")
 
     def kernel(self, waves: Waves) -> Array:
         length = math.hypot(*self.axis)
@@ -213,7 +214,7 @@ class Rabi(CouplingTerm):
 
     def check(self, grid: Grid, components: int) -> None:
         if components != 2:
-            raise ValueError(f"Rabi needs two components, so a 2×2 beta; got {components}")
+            raise InputError(f"Rabi needs two components, so a 2×2 beta; got {components}")
 
     def matrix(self) -> list[list[Any]]:
         return [[self.detuning / 2, self.coupling / 2], [self.coupling / 2, -self.detuning / 2]]

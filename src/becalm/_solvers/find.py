@@ -1,6 +1,7 @@
 """The vortices of a result."""
 
 from becalm._backends import Array, host
+from becalm._errors import InputError, InputTypeError
 from becalm._model.checks import shown, whole_number
 from becalm._solvers.result import GroundState, flat_psi
 from becalm._solvers.vortices import locate
@@ -18,10 +19,10 @@ def find_vortices(state: GroundState, *, component: int | None = None) -> Array:
         component: One component of a mixture. By default, the vortices of all.
     """
     if not isinstance(state, GroundState):
-        raise TypeError(f"state must be a GroundState, got {shown(state)}")
+        raise InputTypeError(f"state must be a GroundState, got {shown(state)}")
     basis, rows = state._origin.basis, range(state._origin.basis.components)
     if component is not None and whole_number("component", component, 0) not in rows:
-        raise ValueError(f"component must be less than {len(rows)}, got {component}")
+        raise InputError(f"component must be less than {len(rows)}, got {component}")
     lo, hi = basis.grid.box[-1]
     height, psi = 0.0 if lo <= 0 <= hi else (lo + hi) / 2, flat_psi(state)
     with basis.backend.running():

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from becalm._errors import unknown_name
+from becalm._errors import InputError, unknown_name
 from becalm._model.checks import number, positive_number, shown, whole_number
 
 _KAPPA_RULES = ("adaptive", "reduced", "bound")
@@ -58,12 +58,12 @@ class AdaptiveSLP:
         for name in ("tau0", "tau_final", "ratio"):
             object.__setattr__(self, name, positive_number(name, getattr(self, name)))
         if self.tau_final > self.tau0:
-            raise ValueError(
+            raise InputError(
                 f"tau_final must not exceed tau0, got tau_final={self.tau_final} and "
                 f"tau0={self.tau0}"
             )
         if self.ratio < 1.001:
-            raise ValueError(f"ratio must be greater than 1 (at least 1.001), got {self.ratio}")
+            raise InputError(f"ratio must be greater than 1 (at least 1.001), got {self.ratio}")
         _check_scheme(self)
 
     def _schedule(self) -> list[float]:
@@ -103,7 +103,7 @@ def method_name(method: Method) -> str:
 
 def checked_order(order: object) -> int:
     if isinstance(order, bool) or order not in (1, 2):
-        raise ValueError(f"order must be 1 or 2, got {shown(order)}")
+        raise InputError(f"order must be 1 or 2, got {shown(order)}")
     return 1 if order == 1 else 2
 
 

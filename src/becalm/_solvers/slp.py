@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 from becalm._backends import Array, Pass, abs2
+from becalm._errors import InputError
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.landscape import evaluate
 from becalm._operators.relaxed import RelaxedEnergy, modulus_bound, stabiliser
@@ -23,7 +24,7 @@ def fixed_kappa(hamiltonian: Hamiltonian, rule: str | float) -> tuple[float | No
         return None if isinstance(rule, str) else rule, None
     basis, beta = hamiltonian.basis, hamiltonian.interactions.beta
     if hamiltonian.terms or basis.components > 1 or beta < 0:
-        raise ValueError(
+        raise InputError(
             "kappa='bound' needs one component with beta ≥ 0 and no further terms, since only "
             "then is there a bound M on the state: use kappa='adaptive'"
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from becalm._backends.kernels.pointwise import Array, is_complex
-from becalm._errors import unknown_name
+from becalm._errors import InputError, InputTypeError, unknown_name
 
 Axes = tuple[int, ...]
 
@@ -122,10 +122,12 @@ def register_fft(name: str, provider: Any) -> None:
             keep the precision, and return a new array of the backend's library.
     """
     if not isinstance(name, str) or name in _BUILT_IN:
-        raise ValueError(f"name must be a string other than {', '.join(_BUILT_IN)}, got {name!r}")
+        raise InputError(f"name must be a string other than {', '.join(_BUILT_IN)}, got {name!r}")
     needed = ("fftn", "ifftn", "rfftn", "irfftn")
     if missing := [f for f in needed if not callable(getattr(provider, f, None))]:
-        raise TypeError(f"provider {provider!r} lacks {', '.join(missing)}, as numpy.fft has them")
+        raise InputTypeError(
+            f"provider {provider!r} lacks {', '.join(missing)}, as numpy.fft has them"
+        )
     _USERS[name] = provider
 
 
@@ -147,7 +149,7 @@ def load_fft(name: str, library: str, xp: Any, threads: int) -> FFT:
         raise unknown_name("fft", name, [*_BUILT_IN, *_USERS])
     entry = _BUILT_IN[name]
     if entry.library not in (None, library):
-        raise ValueError(f"fft {name!r} works on {entry.library} arrays, not on {library} arrays")
+        raise InputError(f"fft {name!r} works on {entry.library} arrays, not on {library} arrays")
     if not _installed(entry.package):
         raise ImportError(
             f"fft {name!r} needs the package {entry.package}: install becalm's "

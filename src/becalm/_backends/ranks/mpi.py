@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from becalm._backends.kernels.pointwise import Array
 from becalm._backends.ranks.communicator import Communicator, T
+from becalm._errors import InputTypeError
 
 # How long a rank with an error waits for the others to meet the same one.
 _PATIENCE_SECONDS = 5.0
@@ -19,14 +20,18 @@ _PATIENCE_SECONDS = 5.0
 class MPICommunicator(Communicator):
     def __init__(self, comm: Any) -> None:
         if not isinstance(comm, MPI.Intracomm):
-            raise TypeError(f"comm must be a communicator such as MPI.COMM_WORLD, got {comm!r}")
+            raise InputTypeError(
+                f"comm must be a communicator such as MPI.COMM_WORLD, got {comm!r}"
+            )
         self.rank, self.size = comm.rank, comm.size
         # Copies, so that neither the user's messages nor a pending collective can be mismatched.
         self._comm, self._alarm = comm.Dup(), comm.Dup()
         self.on_this_machine = self.collect(name := MPI.Get_processor_name()).count(name)
 
     def __reduce__(self) -> Any:
-        raise TypeError("a state or backend spread over MPI ranks cannot be pickled: use save()")
+        raise InputTypeError(
+            "a state or backend spread over MPI ranks cannot be pickled: use save()"
+        )
 
     def sum(self, values: Array) -> Array:
         return self._from_all(values).sum(axis=0)
