@@ -1,7 +1,8 @@
 """Fields in netCDF-4 files. Under MPI rank 0 writes row by row, and each rank reads its slab."""
 
+import errno
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,27 @@ from becalm._files.paths import replacing
 from becalm._model.grid import AXIS_NAMES, Grid
 
 _CHUNK = 2**16
+# These say nothing about a file's content.
+_OF_THE_MACHINE = {
+    errno.EACCES,
+    errno.EAGAIN,
+    errno.EIO,
+    errno.EMFILE,
+    errno.ENFILE,
+    errno.ENOENT,
+    errno.ENOMEM,
+    errno.ESTALE,
+}
+# What HDF5, JSON and our own checks raise when the content is not what becalm writes.
+_OF_THE_CONTENT = (
+    OSError,
+    LookupError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+    OverflowError,
+)
 
 
 class UnreadableError(ValueError):
@@ -39,22 +61,43 @@ def writing(path: Path, ranks: Communicator) -> Iterator[Any]:
 
 @contextmanager
 def reading(path: Path) -> Iterator[Any]:
-    """Whatever goes wrong while reading becomes an error that names the file."""
-    import h5py
-
+    """The open file. An `UnreadableError` within becomes an error that names it; no other does."""
     with path.open("rb") as stream:
         is_hdf5 = stream.read(4) == b"\x89HDF"
     if not is_hdf5:
         what = "is not a becalm result file" if path.stat().st_size > 4 else "is empty or truncated"
         raise InputError(f"{str(path)!r} {what}: a result is a netCDF-4 file that becalm wrote")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _opened(path) as file:
             yield file
     except UnreadableError as error:
-        raise InputError(f"{str(path)!r} {error}") from None
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
-        raise InputError(
-            f"{str(path)!r} is truncated or damaged ({error}). Copy it again, or solve anew."
+        raise InputError(f"{str(path)!r} {error}") from error.__cause__
+
+
+def _opened(path: Path) -> Any:
+    import h5py
+
+    with decoding():
+        try:
+            return h5py.File(path, "r", locking=False)  # many clusters' disks have no locks
+        except OSError as error:
+            if "locking" not in str(error):
+                raise
+        return h5py.File(path, "r")  # this process has it open already, and HDF5 wants the same
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """A failure within is the file's fault, so the block must only read and check its content."""
+    try:
+        yield
+    except UnreadableError:
+        raise
+    except _OF_THE_CONTENT as error:
+        if isinstance(error, OSError) and error.errno in _OF_THE_MACHINE:
+            raise
+        raise UnreadableError(
+            f"is truncated or damaged ({error}). Copy it again, or solve anew."
         ) from error
 
 
@@ -99,20 +142,34 @@ def _parts(name: str, values: Array) -> dict[str, Array]:
     return {f"{name}_real": values.real} | imaginary
 
 
+def get_numbers(group: Any, name: str, *shapes: tuple[int, ...]) -> Array:
+    """A small variable, which must have one of these shapes."""
+    return _checked(group, name, shapes)[()]
+
+
 def get_field(group: Any, name: str, basis: Basis) -> Array:
     """This rank's slab, on the host, with an axis of components."""
+    shape = basis.grid.shape
+    shapes = [(basis.components, *shape)]
+    if basis.components == 1 or name == "potential":  # which components may share
+        shapes.append(shape)
 
-    def slab(variable: Any) -> Array:
-        if variable.shape[-basis.grid.ndim :] != basis.grid.shape:
-            raise InputError(f"{name} does not have the grid's shape")
-        return (
-            variable[:, basis.rows]
-            if variable.ndim > basis.grid.ndim
-            else variable[basis.rows][None]
-        )
+    def slab(part: str) -> Array:
+        variable = _checked(group, part, shapes)
+        return variable[:, basis.rows] if variable.ndim > len(shape) else variable[basis.rows][None]
 
-    values = slab(group[name if name in group else f"{name}_real"])
-    if f"{name}_imag" in group:
-        values = values.astype(np.result_type(values, np.complex64))
-        values.imag = slab(group[f"{name}_imag"])
+    with decoding():
+        values = slab(name if name in group else f"{name}_real")
+        if f"{name}_imag" in group:
+            values = values.astype(np.result_type(values, np.complex64))
+            values.imag = slab(f"{name}_imag")
     return values
+
+
+def _checked(group: Any, name: str, shapes: Sequence[tuple[int, ...]]) -> Any:
+    variable = group[name]
+    if variable.dtype.kind not in "iuf":
+        raise InputError(f"{name} does not hold real numbers")
+    if variable.shape not in shapes:
+        raise InputError(f"{name} has the shape {variable.shape}, not {shapes[0]}")
+    return variable

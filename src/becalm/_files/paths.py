@@ -15,7 +15,13 @@ from becalm._model.checks import shown
 def as_path(path: Any, name: str) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"{name} must be a path, got {shown(path)}")
-    return Path(path).expanduser()
+    text = os.fsdecode(path)
+    if "\0" in text:
+        raise InputError(f"{name} must be a path, but {shown(text)} holds a null character")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:  # no such user, so the ~ is part of a name
+        return Path(text)
 
 
 def writable_path(path: Any, name: str, ranks: Communicator | None = None) -> Path:

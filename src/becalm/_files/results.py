@@ -12,7 +12,7 @@ from becalm._backends import Array, Backend
 from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import choose_backend
 from becalm._basis.basis import Basis
-from becalm._errors import WARNINGS, InputTypeError
+from becalm._errors import WARNINGS, InputError, InputTypeError
 from becalm._files import netcdf
 from becalm._files.description import (
     describe_problem,
@@ -22,13 +22,14 @@ from becalm._files.description import (
     restore_settings,
 )
 from becalm._files.paths import as_path, writable_path
-from becalm._model.checks import shown
+from becalm._model.checks import shown, whole_number
 from becalm._model.grid import Grid
 from becalm._model.problem import mixture_size
 from becalm._operators.observables import Observables
 from becalm._solvers.driver import Bookmark, Candidate, Minimum, Snapshot
 from becalm._solvers.history import History, Record
 from becalm._solvers.result import GroundState, Origin, flat_psi, ground_state
+from becalm._solvers.route import Settings
 from becalm._version import __version__
 
 _FORMAT, _FORMAT_VERSION = "becalm result", 1
@@ -114,7 +115,28 @@ def _put_resume(file: Any, resume: Resume, finest: Grid) -> None:
         netcdf.put_field(group, f"candidate{index}", basis, candidate.psi, True)
 
 
-def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
+class _Summary(NamedTuple):
+    """All that a file holds but its fields, checked, and on the host."""
+
+    described: dict[str, Any]  # the problem
+    grid: Grid
+    components: int
+    dtype: Any
+    settings: Settings
+    observables: dict[str, Array]
+    energies: dict[str, Array]
+    history: History
+    verdict: dict[str, Any]
+
+
+def _json(group: Any, name: str, kind: type) -> Any:
+    value = json.loads(netcdf.text_of(group.attrs[name]))
+    if not isinstance(value, kind):
+        raise InputError(f"its attribute {name} is {shown(value)}")
+    return value
+
+
+def _read_summary(file: Any) -> _Summary:
     if netcdf.text_of(file.attrs.get("format")) != _FORMAT:
         raise netcdf.UnreadableError(
             "is not a becalm result file: it lacks becalm's format attribute"
@@ -124,56 +146,90 @@ def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
             f"has format version {version}, from a newer becalm; this one reads up to version "
             f"{_FORMAT_VERSION}. Upgrade becalm."
         )
-    described, solver, warnings, parts = (
-        json.loads(netcdf.text_of(file.attrs[name]))
-        for name in ("problem", "solver", "warnings", "energy_parts")
+    described, get = _json(file, "problem", dict), netcdf.get_numbers
+    grid, beta = restore_grid(described), described["beta"]
+    components = len(beta) if isinstance(beta, list) else 1
+    steps, kinds = len(file["history_energy"]), {kind.__name__: kind for kind in WARNINGS}
+    return _Summary(
+        described,
+        grid,
+        components,
+        file["psi_real"].dtype,
+        restore_settings(_json(file, "solver", dict)),
+        observables={
+            **{name: get(file, name, ()) for name in _SCALARS},
+            "mu": get(file, "mu", (components,), ()),
+            "rms": get(file, "rms", (grid.ndim,)),
+            "populations": get(file, "populations", (components,)),
+        },
+        energies={k: get(file, f"energy_{k}", ()) for k in _json(file, "energy_parts", list)},
+        history=History(*(get(file, f"history_{name}", (steps,)) for name in Record._fields)),
+        verdict={
+            "converged": bool(int(np.ravel(file.attrs["converged"])[0])),
+            "minima": tuple(get(file, "minima", (len(file["minima"]),)).tolist()),
+            "warnings": tuple(kinds[kind](text) for kind, text in _json(file, "warnings", list)),
+        },
     )
-    backend = choose_backend(requested, [np.empty(0, file["psi_real"].dtype)])
-    basis = Basis(restore_grid(described), backend, len(file["populations"]))
+
+
+def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
+    """Only what fails within `decoding` is blamed on the file, so the backend stays outside."""
+    with netcdf.decoding():
+        summary = _read_summary(file)
+    backend = choose_backend(requested, [np.empty(0, summary.dtype)])
+    basis = Basis(summary.grid, backend, summary.components)
     potential = netcdf.get_field(file, "potential", basis)
     values = potential if len(potential) > 1 else potential[0]
-    problem = restore_problem(described, Slab(values) if backend.ranks.size > 1 else values)
+    values = Slab(values) if backend.ranks.size > 1 else values
+    with netcdf.decoding():
+        problem = restore_problem(summary.described, values)
     psi = basis.flat(backend.asarray(netcdf.get_field(file, "psi", basis)))
 
-    def read(name: str) -> Array:
-        values = backend.asarray(file[name][()])
-        return values if values.ndim else backend.scalar(values)
+    def placed(numbers: dict[str, Array]) -> dict[str, Array]:
+        moved = {name: backend.asarray(value) for name, value in numbers.items()}
+        return {k: value if value.ndim else backend.scalar(value) for k, value in moved.items()}
 
     seen = Observables(
         density=basis.density(psi),
-        energies={name: read(f"energy_{name}") for name in parts},
-        **{name: read(name) for name in (*_SCALARS, "mu", "rms", "populations")},
+        energies=placed(summary.energies),
+        **placed(summary.observables),
     )
-    origin = Origin(basis, basis.flat(backend.asarray(potential)), restore_settings(solver))
-    history = History(*(file[f"history_{name}"][()] for name in Record._fields))
-    kinds = {kind.__name__: kind for kind in WARNINGS}
-    return dataclasses.replace(
-        ground_state(problem, psi, seen, origin, history),
-        converged=bool(np.ravel(file.attrs["converged"])[0]),
-        minima=tuple(file["minima"][()].tolist()),
-        warnings=tuple(kinds[kind](message) for kind, message in warnings),
-    )
+    origin = Origin(basis, basis.flat(backend.asarray(potential)), summary.settings)
+    state = ground_state(problem, psi, seen, origin, summary.history)
+    return dataclasses.replace(state, **summary.verdict)
+
+
+def _read_bookmark(group: Any) -> tuple[Bookmark, list[Minimum]]:
+    """The bookmark without its candidates, and the minima that those are in."""
+    place = _json(group, "bookmark", dict)
+    counts = ("stage", "stage_began", "starts_done", "confirmations", "challenges")
+    place |= {name: whole_number(name, place[name], 0) for name in counts}
+    place |= {"scale": float(place["scale"]), "gaps": [float(gap) for gap in place["gaps"]]}
+    for name in ("minima", "candidates"):
+        place[name] = [Minimum(*map(float, met)) for met in place[name]]
+    finalists = place.pop("candidates")
+    return Bookmark(**place), finalists
 
 
 def read_checkpoint(path: Path, backend: Backend) -> tuple[GroundState, Resume]:
     with backend.ranks.together(), netcdf.reading(path) as file:
         state = _read_state(file, backend)
-        if "resume" not in file:
-            raise netcdf.UnreadableError("is a saved result, not a checkpoint: name another file")
-        group, grid = file["resume"], state.problem.grid
-        shape = [len(group[name]) for name in "xyz"[: grid.ndim]]
-        basis = Basis(Grid(grid.box, shape, grid.boundary), backend, state._origin.basis.components)
+        grid = state.problem.grid
+        with netcdf.decoding():
+            if "resume" not in file:
+                raise netcdf.UnreadableError(
+                    "is a saved result, not a checkpoint: name another file"
+                )
+            group = file["resume"]
+            shape = [len(group[name]) for name in "xyz"[: grid.ndim]]
+            reached = Grid(grid.box, shape, grid.boundary)
+            mark, finalists = _read_bookmark(group)
+            signature = [float(overlap) for overlap in _json(group, "signature", list)]
+        basis = Basis(reached, backend, state._origin.basis.components)
 
         def read(name: str) -> Array:
             return basis.flat(backend.asarray(netcdf.get_field(group, name, basis)))
 
-        place, signature = (
-            json.loads(netcdf.text_of(group.attrs[k])) for k in ("bookmark", "signature")
-        )
-        place["candidates"] = [
-            Candidate(Minimum(*met), read(f"candidate{index}"))
-            for index, met in enumerate(place["candidates"])
-        ]
-        place["minima"] = [Minimum(*met) for met in place["minima"]]
-        psi = read("psi") if "psi_real" in group else flat_psi(state)
-        return state, Resume(Snapshot(basis, psi), Bookmark(**place), signature)
+        mark.candidates = [Candidate(met, read(f"candidate{n}")) for n, met in enumerate(finalists)]
+        psi = flat_psi(state) if reached == grid else read("psi")
+        return state, Resume(Snapshot(basis, psi), mark, signature)
