@@ -1,6 +1,10 @@
+import csv
 import json
+import re
 import signal
 import subprocess
+from concurrent.futures import BrokenExecutor
+from itertools import product
 
 import pytest
 from helpers import ROOT, command
@@ -126,6 +130,140 @@ def test_ctrl_c_reports_and_saves_the_state_so_far(tmp_path):
         facts = json.loads(child.communicate()[0])
     assert (child.returncode, facts["converged"]) == (1, False)
     assert becalm.load(tmp_path / "out.nc").iterations == facts["iterations"] > 0
+
+
+def failing(error):
+    def fail(*_, **__):
+        raise error
+
+    return fail
+
+
+BUGS = [
+    ValueError("operands could not be broadcast"),
+    TypeError("unsupported operand"),
+    KeyError("psi"),
+    OverflowError("math range error"),
+    ImportError("cannot import name", name="becalm._solvers"),
+]
+TROUBLES = [
+    OSError(28, "No space left on device"),
+    MemoryError("no room"),
+    ModuleNotFoundError("No module named 'ducc0'", name="ducc0"),
+    BrokenExecutor("a worker was killed"),
+]
+
+
+@pytest.mark.parametrize("error", BUGS + TROUBLES, ids=repr)
+def test_only_a_bug_gives_status_3_and_a_traceback(tmp_path, monkeypatch, error):
+    monkeypatch.setattr("becalm._cli.solving.solve_quietly", failing(error))
+    done, bug = solve_text(tmp_path, GOOD, "--json"), error in BUGS
+    facts = json.loads(done.stdout)
+    assert (done.exit_code, facts["converged"], facts["energy"]) == (3 if bug else 2, False, None)
+    assert str(error) in facts["error"]
+    assert ("a bug in becalm" in facts["error"]) == ("a bug in becalm" in done.stderr) == bug
+    assert ("Traceback" in done.stderr) == (", in fail\n" in done.stderr) == bug
+
+
+def test_a_bug_in_plot_or_info(monkeypatch):
+    for name in ("load", "backend_devices"):
+        monkeypatch.setattr(f"becalm._cli.app.{name}", failing(BUGS[0]))
+    assert run("plot", "result.nc").exit_code == run("info").exit_code == 3
+
+
+@pytest.mark.parametrize("error", BUGS[:2] + TROUBLES[:2], ids=repr)
+def test_a_bug_at_one_point_of_a_sweep_spoils_no_other(tmp_path, monkeypatch, error):
+    def solve_each(tasks, executor):
+        yield from ((0, error), (1, becalm.solve(tasks[1][0])))
+
+    monkeypatch.setattr("becalm._cli.sweeping.solve_each", solve_each)
+    monkeypatch.setattr("becalm._cli.sweeping.draw_table", lambda *_: None)
+    (tmp_path / "scan.toml").write_text(GOOD + "[sweep]\nbeta = [1, 0]")
+    done, bug = run("sweep", tmp_path / "scan.toml", "--json"), error in BUGS
+    facts = json.loads(done.stdout)
+    assert (done.exit_code, facts["failed"], "error" in facts) == (3 if bug else 1, 1, bug)
+    with (tmp_path / "scan-sweep" / "sweep.csv").open(encoding="utf-8") as stream:
+        failed, solved = csv.DictReader(stream)
+    assert ("a bug in becalm" in failed["remark"]) == bug
+    assert float(solved["energy"]) == approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_numbers_too_large_to_solve_with_are_not_a_bug(tmp_path):
+    done = solve_text(tmp_path, GOOD + 'beta = 1e299\n[solver]\ninitial = "exp(-x^2)"')
+    assert done.exit_code == 2
+    assert "rescale" in done.stderr
+
+
+WRONG = ["true", "0", "-1", "2.5", "nan", '""', '"word"', '"~no-such-user/a"', '"a\\u0000"']
+WRONG += ["1979-05-27", "[]", "[[]]", "[1]", '[1, "a"]', "[[1, 2], [3]]", "[{a = 1}]", "{type = 3}"]
+LABORATORY = {"species": 87, "atoms": 1, "scattering_length_bohr": 1, "trap_hz": [1, 99, 99]}
+# A table, its keys that are needed, and those that are tried as well.
+KEYS = [
+    ("grid", {"box": [-6, 6], "shape": 16}, "boundary"),
+    ("problem", {}, "potential potential_file beta omega populations terms"),
+    ("problem", {"beta": [[2, 1], [1, 2]]}, "potential potential_file populations"),
+    ("experiment", LABORATORY, "rotation_hz dimensions"),
+    ("solver", {"max_iterations": 1}, "method tol starts seed initial initial_file"),
+    ("solver", {"max_iterations": 1}, "backend device dtype fft threads"),
+    ("solver", {"max_iterations": 1, "method": '"slp"', "tau": 0.1}, "order kappa"),
+    (
+        "solver",
+        {"max_iterations": 1, "method": '"adaptive-slp"', "tau0": 2, "tau_final": 1},
+        "ratio",
+    ),
+    ("solver", {"max_iterations": 1, "method": '"rlbfgs"'}, "memory"),
+    ("[problem.terms]", {"type": '"power_law"', "strength": 1, "power": 4}, ""),
+    ("[problem.terms]", {"type": '"rabi"', "coupling": 1}, "detuning"),
+    ("[problem.terms]", {"type": '"dipolar"', "strength": 1}, "axis"),
+    ("sweep", {}, "beta potential terms atoms"),
+    ("sweep.beta", {"start": 0, "stop": 1, "count": 1}, ""),
+]
+
+
+@pytest.mark.parametrize(("table", "needed", "others"), KEYS, ids=[row[0] for row in KEYS])
+def test_no_wrong_value_is_taken_for_a_bug(tmp_path, monkeypatch, table, needed, others):
+    monkeypatch.setattr("becalm._cli.sweeping.draw_table", lambda *_: None)
+    for key, value in product([*needed, *others.split()], WRONG):
+        tables = {"grid": KEYS[0][1], "solver": {"max_iterations": 1}, table: needed | {key: value}}
+        text = "".join(
+            f"[{name}]\n" + "".join(f"{k} = {v}\n" for k, v in keys.items())
+            for name, keys in tables.items()
+        )
+        (tmp_path / "problem.toml").write_text(text)
+        done = run("sweep" if "sweep" in table else "solve", tmp_path / "problem.toml")
+        assert done.exit_code in (0, 1, 2), text + done.stderr
+        assert "valid TOML" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("verb", "option", "value", "message"),
+    [
+        ("solve", "--backend", "nmupy", "Did you mean 'numpy'"),
+        ("solve", "--device", "abacus", "unknown numpy device"),
+        ("solve", "--threads", "0", "at least 1"),
+        ("solve", "--threads", "9" * 30, "at most"),
+        ("solve", "-o", "loop.png", "leads back to itself|symbolic links"),
+        ("solve", "--plot", "loop.png", "leads back to itself|symbolic links"),
+        ("solve", "--checkpoint", "~no-such-user/run.nc", "does not exist"),
+        ("sweep", "--workers", "9" * 30, "--workers 9+ cannot be used"),
+        ("sweep", "-o", "problem.toml", "exists"),
+    ],
+)
+def test_a_wrong_option_is_not_taken_for_a_bug(tmp_path, monkeypatch, verb, option, value, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "loop.png").symlink_to("loop.png")
+    (tmp_path / "problem.toml").write_text(GOOD + "[sweep]\nbeta = [1]" * (verb == "sweep"))
+    done = run(verb, "problem.toml", option, value)
+    assert done.exit_code == 2
+    assert re.search(message, done.stderr)
+
+
+def test_an_address_that_dask_refuses_is_not_taken_for_a_bug(monkeypatch):
+    monkeypatch.setattr("distributed.Client", failing(ValueError("missing port number")))
+    done = run("sweep", "scan.toml", "--dask", "portless")
+    assert done.exit_code == 2
+    assert "--dask portless cannot be used: missing port" in done.stderr
 
 
 def test_info():

@@ -17,7 +17,10 @@ from becalm._version import __version__
 
 app = typer.Typer(
     help="Ground states of Bose-Einstein condensates.",
-    epilog="Exit status: 0 converged, 1 not converged or no ground state, 2 bad input.",
+    epilog=(
+        "Exit status: 0 converged, 1 not converged or no ground state, 2 bad input or a lack of "
+        "memory, a file or a package, 3 a bug in becalm."
+    ),
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -113,6 +116,11 @@ def plot(
 @app.command()
 def info() -> None:
     """List the backends, devices and FFT providers that are available."""
+    with Console():
+        _print_info()
+
+
+def _print_info() -> None:
     print(f"becalm {__version__}, on {default_threads()} threads\n\nBackends")
     for name, devices in backend_devices().items():
         found = "not installed" if devices is None else ", ".join(devices) or "no CUDA device"

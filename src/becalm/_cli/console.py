@@ -1,19 +1,41 @@
-"""What a command says, and how it ends. A user's mistake never shows a traceback."""
+"""What a command says, and how it ends. Only a bug in becalm shows a traceback."""
 
 import json
 import math
 import sys
+import traceback
 import warnings
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
 from typing import Any, Self
 
 import typer
 
 from becalm._backends.ranks.communicator import Communicator
-from becalm._errors import NoGroundStateError
+from becalm._errors import InputError, InputTypeError, NoGroundStateError
+from becalm._version import __version__
 
-UNSOLVED, BAD_INPUT = 1, 2
-_MISTAKES = (ValueError, TypeError, OSError, ImportError, MemoryError, OverflowError)
+UNSOLVED, BAD_INPUT, BUG = 1, 2, 3
+_FORESEEN = (InputError, InputTypeError, NoGroundStateError, OSError, MemoryError, BrokenExecutor)
+_FORESEEN_NAMES = ("OutOfMemoryError", "KilledWorker")  # of PyTorch and Dask, which may be absent
+
+
+def is_bug(error: BaseException) -> bool:
+    """Whether neither the input nor the machine is to blame."""
+    if isinstance(error, ImportError):
+        return (error.name or "").partition(".")[0] == "becalm"
+    if isinstance(error, OverflowError):  # the solvers' own refusals, unlike Python's, say this
+        return "not finite" not in str(error)
+    return not (isinstance(error, _FORESEEN) or type(error).__name__ in _FORESEEN_NAMES)
+
+
+def describe_bug(error: BaseException) -> str:
+    return f"a bug in becalm {__version__}, not a mistake of yours: {type(error).__name__}: {error}"
+
+
+def show_traceback(error: BaseException) -> None:
+    """On any rank, since only the one that failed knows where."""
+    print("".join(traceback.format_exception(error)), end="", file=sys.stderr, flush=True)
 
 
 class Console:
@@ -32,17 +54,20 @@ class Console:
         warnings.showwarning = lambda message, *_, **__: self.warn(message)
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
         self._stack.close()
-        if isinstance(error, typer.Exit):
-            return
         if isinstance(error, KeyboardInterrupt):
             self._fail("interrupted", UNSOLVED)
+        elif isinstance(error, typer.Exit) or not isinstance(error, Exception):
+            return
+        elif is_bug(error):
+            show_traceback(error)
+            self._fail(f"{describe_bug(error)}. Please report it, with the traceback.", BUG)
         elif isinstance(error, NoGroundStateError):
             self._fail(f"no ground state: {error}", UNSOLVED)
         elif isinstance(error, OSError) and error.filename:
             self._fail(f"{str(error.filename)!r}: {error.strerror}", BAD_INPUT)
-        elif isinstance(error, _MISTAKES):
+        else:
             self._fail(str(error) or type(error).__name__, BAD_INPUT)
 
     def _fail(self, message: str, status: int) -> None:

@@ -14,16 +14,18 @@ from becalm._api.solve import checked_settings, solve_quietly
 from becalm._backends import Backend
 from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import get_backend
-from becalm._cli.console import UNSOLVED, Console
+from becalm._cli.console import BAD_INPUT, UNSOLVED, Console
 from becalm._cli.summary import facts_of, text_of
-from becalm._errors import InputError
-from becalm._files.paths import replacing, writable_path
+from becalm._errors import InputError, InputTypeError
+from becalm._files.paths import replacing, same_file, writable_path
 from becalm._files.problem_file import ProblemFile
 from becalm._files.results import save
+from becalm._model.checks import shown, whole_number
 from becalm._plot.views import gather_views
 from becalm._solvers.result import GroundState
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_MOST_OF_A_MACHINE = 2**16  # threads or GPUs: far beyond any, and within what libraries can count
 
 
 def run_solve(
@@ -64,14 +66,14 @@ def run_solve(
         facts = facts_of(state)
         try:
             # A finished checkpoint is itself a result, and must stay one that can be resumed.
-            if output and not (checkpoint and checkpoint.resolve() == output.resolve()):
+            if output and not (checkpoint and same_file(checkpoint, output)):
                 save(state, output)
             if picture:
                 write_picture(state, picture)
         except OSError as error:  # a full disk must not cost the numbers too
             console.warn(UserWarning(f"a file could not be written: {error}"))
             console.report(facts, text_of(state, facts))
-            raise typer.Exit(2) from None
+            raise typer.Exit(BAD_INPUT) from None
     console.report(facts, text_of(state, facts))
     if not state.converged:
         raise typer.Exit(UNSOLVED)
@@ -91,11 +93,20 @@ def world() -> Any:
 def backend_for(file: ProblemFile, choices: dict[str, Any], comm: Any = None) -> Backend:
     """The command line overrides the file."""
     options = file.backend_options | {k: v for k, v in choices.items() if v is not None}
-    return get_backend(options.pop("backend", "numpy"), comm=comm, **options)
+    name = options.pop("backend", "numpy")
+    # A file cannot hold a library's own device object, though it may number a GPU.
+    device = options.get("device")
+    is_gpu = name in ("torch", "cupy") and type(device) is int and 0 <= device < _MOST_OF_A_MACHINE
+    for key in ("fft",) if is_gpu else ("fft", "device"):
+        if not isinstance(options.get(key, ""), str):
+            raise InputTypeError(f"{key} must be a name in quotes, got {shown(options[key])}")
+    if (threads := whole_number("threads", options.get("threads", 1), 1)) > _MOST_OF_A_MACHINE:
+        raise InputError(f"threads must be at most {_MOST_OF_A_MACHINE}, got {shown(threads)}")
+    return get_backend(name, comm=comm, **options)
 
 
 def output_path(path: Path, name: str, ranks: Communicator, others: Sequence[Path | None]) -> Path:
-    if any(other and other.resolve() == path.resolve() for other in others):
+    if any(other and same_file(other, path) for other in others):
         raise InputError(
             f"{name} {str(path)!r} would overwrite another file of this run: rename it"
         )

@@ -16,6 +16,7 @@ class Row:
     file: str = ""
     facts: dict[str, Any] = field(default_factory=dict)
     remark: str = "not run yet"
+    met_bug: bool = False
 
     def take(self, facts: dict[str, Any], warnings: Sequence[Warning]) -> None:
         self.facts = facts

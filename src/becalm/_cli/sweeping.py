@@ -3,7 +3,7 @@
 import hashlib
 import json
 import multiprocessing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from importlib import import_module
@@ -18,7 +18,7 @@ from becalm._api.solve import checked_settings
 from becalm._api.sweep import describe_point, solve_each
 from becalm._backends import Backend
 from becalm._backends.registry import is_array
-from becalm._cli.console import UNSOLVED, Console
+from becalm._cli.console import BUG, UNSOLVED, Console, describe_bug, is_bug, show_traceback
 from becalm._cli.solving import backend_for, picture_path, world
 from becalm._cli.summary import facts_of
 from becalm._cli.sweep_table import Row, draw_table, write_table
@@ -50,13 +50,23 @@ class Engine(NamedTuple):
         elif self.dask:
             if find_spec("distributed") is None:
                 raise ImportError("--dask needs Dask: pip install 'dask[distributed]'")
-            with import_module("distributed").Client(self.dask) as client:
+            connect = import_module("distributed").Client
+            with _started(f"--dask {self.dask}", connect, self.dask) as client:
                 yield client.get_executor(pure=False)
         elif self.workers:
-            with ProcessPoolExecutor(self.workers, multiprocessing.get_context("spawn")) as pool:
+            option, spawn = f"--workers {self.workers}", multiprocessing.get_context("spawn")
+            with _started(option, ProcessPoolExecutor, self.workers, spawn) as pool:
                 yield pool
         else:
             yield None
+
+
+def _started(option: str, start: Callable[..., Any], *arguments: Any) -> Any:
+    """Another library's executor, which has only the option's value to object to."""
+    try:
+        return start(*arguments)
+    except (ValueError, TypeError, OverflowError, RuntimeError) as error:
+        raise InputError(f"{option} cannot be used: {error}") from None
 
 
 def run_sweep(
@@ -107,11 +117,15 @@ def run_sweep(
     }
     text = f"{len(rows)} points: {len(missing)} run now, {failed} failed or not converged"
     text += f"\nwrote {table}"
-    console.report(
-        counts | {"converged": not failed}, text + (f" and {picture}" if picture else "")
-    )
+    text += f" and {picture}" if picture else ""
+    facts = counts | {"converged": not failed}
+    if bugs := [row for row in rows if row.met_bug]:
+        message = f"{len(bugs)} of the points met {bugs[0].remark}. Please report it."
+        console.note(f"error: {message}")
+        facts["error"] = message
+    console.report(facts, text)
     if failed:
-        raise typer.Exit(UNSOLVED)
+        raise typer.Exit(BUG if bugs else UNSOLVED)
 
 
 def _solve_missing(
@@ -142,14 +156,17 @@ def _record(console: Console, row: Row, result: GroundState | BaseException) -> 
         for warning in result.warnings:
             console.warn(type(warning)(f"at {where}: {warning}"))
     else:
-        row.remark = f"{type(result).__name__}: {result}"
+        row.met_bug = is_bug(result)
+        row.remark = describe_bug(result) if row.met_bug else f"{type(result).__name__}: {result}"
+        if row.met_bug:
+            show_traceback(result)
         console.warn(UserWarning(f"{where} failed with {row.remark}"))
 
 
 def _restored(row: Row, folder: Path) -> bool:
     try:
         state = load(folder / row.file)
-    except (OSError, ValueError):  # missing or damaged, so it is solved again
+    except (OSError, InputError):  # missing or damaged, so it is solved again
         return False
     row.take(facts_of(state), state.warnings)
     return True

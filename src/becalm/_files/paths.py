@@ -24,6 +24,11 @@ def as_path(path: Any, name: str) -> Path:
         return Path(text)
 
 
+def same_file(a: Path, b: Path) -> bool:
+    # Unlike Path.resolve, realpath bears a loop of links.
+    return os.path.realpath(as_path(a, "path")) == os.path.realpath(as_path(b, "path"))
+
+
 def writable_path(path: Any, name: str, ranks: Communicator | None = None) -> Path:
     """The path, once it is certain that a file can be put there."""
     ranks, target = ranks or Communicator(), as_path(path, name)
@@ -47,6 +52,8 @@ def _obstacle(target: Path) -> str | None:
             return None
     except OSError as error:
         return error.strerror or str(error)
+    except RuntimeError:  # from resolve
+        return "it is a link that leads back to itself"
 
 
 @contextmanager

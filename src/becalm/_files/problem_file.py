@@ -10,6 +10,7 @@ import numpy as np
 from becalm._backends import Backend
 from becalm._errors import InputError, unknown_name
 from becalm._files.arrays import read_field
+from becalm._files.paths import as_path
 from becalm._files.toml import checked_table, folded, read_toml
 from becalm._lab.experiment import Experiment
 from becalm._model.checks import number, sequence, shown, whole_number
@@ -108,7 +109,7 @@ class ProblemFile:
         def read(name: Any, components: int | None) -> Any:
             if not isinstance(name, str):
                 raise InputError(f"{role}_file must be a path in quotes, got {shown(name)}")
-            path = self._folder / Path(name.replace("\\", "/")).expanduser()
+            path = self._folder / as_path(name.replace("\\", "/"), f"{role}_file")
             return read_field(path, role, problem.grid, components, backend)
 
         if isinstance(names, list):
