@@ -34,7 +34,9 @@ def read_field(path: Path, role: str, grid: Grid, components: int | None, backen
         values = _from_table(path, what, grid)
     if values.dtype.kind not in "biufc":
         raise InputError(f"{what} {str(path)!r} must hold numbers, but holds {values.dtype}")
-    if grid.ndim == 1 and values.size == grid.shape[0]:  # a row or a column
+    if (
+        grid.ndim == 1 and values.size == max(values.shape, default=1) == grid.shape[0]
+    ):  # a row or a column
         values = values.reshape(-1)
     name = f"{what} {str(path)!r}"
     check_values(name, values, grid.shape, components, real=role == "potential")
