@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from becalm import Dipolar, Grid, LeeHuangYang, LocalTerm, PairTerm, PowerLaw, Problem, Rabi
+from becalm._api.binding import bind
+from becalm._api.jobs import prepare
 from becalm._backends.registry import choose_backend
 from benchmarks.cases import cube
 
@@ -63,6 +65,21 @@ MODELS = {
 
 def host(array):
     return choose_backend(None, [array]).to_host(array) if hasattr(array, "dtype") else array
+
+
+def number(array):
+    return host(array).item()
+
+
+def hamiltonian_of(problems, backend):
+    """That of one problem, or of a list of them."""
+    problems = problems if isinstance(problems, list) else [problems]
+    return bind([prepare(p, None, backend, None, False) for p in problems]).hamiltonian
+
+
+def flat(hamiltonian, psi):
+    """A state in the shape that users see, as a batch of one."""
+    return hamiltonian.basis.backend.asarray(psi.reshape(1, hamiltonian.basis.components, -1))
 
 
 def smooth_state(problem, seed=0, complex_values=None):

@@ -1,17 +1,30 @@
+from functools import partial
+
 import numpy as np
 import pytest
-from helpers import MODELS, OVAL, TRAP, Saturating, Screened, cube, host, inner, smooth_state
+from helpers import (
+    MODELS,
+    OVAL,
+    TRAP,
+    cube,
+    flat,
+    hamiltonian_of,
+    host,
+    inner,
+    number,
+    smooth_state,
+)
 from pytest import approx
 
 import becalm
-from becalm import Dipolar, Grid, LeeHuangYang, PowerLaw, Problem, Rabi
+from becalm import Grid, Problem
 from becalm._basis.basis import Basis
 from becalm._basis.resample import resample
-from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.energy import Energy, evaluate
 from becalm._operators.hessian import Hessian
-from becalm._operators.landscape import evaluate, retract, survey
 from becalm._operators.preconditioner import Preconditioner
 from becalm._operators.relaxed import RelaxedEnergy
+from becalm._terms.contact import TruncatedQuartic
 from benchmarks.baseline import Baseline
 
 STEP = 1e-5
@@ -19,10 +32,6 @@ STEP = 1e-5
 
 def slope(function, psi, change):
     return (function(psi + STEP * change) - function(psi - STEP * change)) / (2 * STEP)
-
-
-def flat(operator, psi):
-    return operator.basis.backend.asarray(psi.reshape(operator.basis.components, -1))
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -37,44 +46,40 @@ def test_the_hamiltonian_is_the_gradient_of_the_energy(backend, model):
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(
-    ("model", "bound"), [*((model, None) for model in MODELS), ("rotating", 0.2)]
+    ("model", "kappa"), [*((model, "adaptive") for model in MODELS), ("rotating", "bound")]
 )
-def test_the_relaxed_gradients_with_and_without_truncation(backend, model, bound, order):
-    problem, operator = MODELS[model], Hamiltonian(MODELS[model], backend)
-    relaxed = RelaxedEnergy(operator, 0.05, order, bound)
-    psi, change = (flat(operator, smooth_state(problem, seed)) for seed in (1, 2))
-    numerical = slope(lambda p: float(relaxed(p, relaxed.background(p)).energy[0]), psi, change)
-    gradient = relaxed(psi, relaxed.background(psi)).values
+def test_the_relaxed_gradients_with_and_without_truncation(backend, model, kappa, order):
+    problem, operator = MODELS[model], hamiltonian_of(MODELS[model], backend)
+    relaxed = RelaxedEnergy(operator, 0.05, order, kappa)
+    size = 8 if kappa == "bound" else 1  # so that the state exceeds the bound
+    psi, change = (flat(operator, size * smooth_state(problem, seed)) for seed in (1, 2))
+    numerical = slope(lambda p: number(relaxed(p)), psi, change)
+    model = relaxed.linearise(psi)
+    gradient, _ = model.gradient(psi, *model.fields)
     assert 2 * inner(problem.grid, change, gradient) == approx(numerical, rel=1e-7)
+    whole = RelaxedEnergy(operator, 0.05, order, "adaptive")
+    assert (number(relaxed(psi)) < 0.99 * number(whole(psi))) == (kappa == "bound")
 
 
 def test_the_truncated_energy_is_the_papers():
-    problem, bound = MODELS["1d"], 0.3
-    operator, psi = Hamiltonian(problem, becalm.get_backend()), smooth_state(problem)[None]
-    relaxed, size = RelaxedEnergy(operator, 0.05, 1, bound), abs(psi)
+    size, bound = np.linspace(0, 1, 21), 0.3
     paper = np.where(
         size > bound, 6 * bound**2 * size**2 - 8 * bound**3 * size + 3 * bound**4, size**4
     )
-    rest = becalm.relaxed_energy(problem.replace(beta=0), psi[0], 0.05, 1)
-    assert size.max() > 2 * bound
-    assert relaxed(psi, relaxed.background(psi)).energy[0] == approx(
-        rest + 10 * paper.sum() * 16 / 63
-    )
+    assert TruncatedQuartic(20.0, bound).energy_density(size**2) == approx(10 * paper)
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_curvature_and_hessian_against_second_differences(backend, model):
-    problem, operator = MODELS[model], Hamiltonian(MODELS[model], backend)
-    point = evaluate(operator, operator.sphere.normalise(flat(operator, smooth_state(problem, 1))))
+    problem, operator = MODELS[model], hamiltonian_of(MODELS[model], backend)
+    energy = Energy(operator)
+    point = energy.evaluate(operator.sphere.normalise(flat(operator, smooth_state(problem, 1))))
     hessian = Hessian(operator, point)
     direction = hessian.project(flat(operator, smooth_state(problem, 2)))
-    line = survey(operator, point, direction)
-    low, middle, high = (
-        float(evaluate(operator, *retract(operator, point, line, t)).energy[0])
-        for t in (-1e-4, 0, 1e-4)
-    )
-    assert float(line.curvature[0]) == approx((low - 2 * middle + high) / 2e-8, rel=1e-4)
-    assert inner(problem.grid, direction, hessian(direction)) == approx(float(line.curvature[0]))
+    line = energy.line(point, direction)
+    low, middle, high = (number(energy.move(point, line, t).value) for t in (-1e-4, 0, 1e-4))
+    assert number(line.curvature) == approx((low - 2 * middle + high) / 2e-8, rel=1e-4)
+    assert inner(problem.grid, direction, hessian(direction)) == approx(number(line.curvature))
 
 
 @pytest.mark.parametrize("omega", [0, 0.6])
@@ -131,12 +136,12 @@ def test_a_tiny_tau_keeps_its_digits(backend, omega):
 )
 def test_the_preconditioner_is_symmetric_and_positive(backend, model, omega):
     problem = MODELS[model].replace(omega=omega)
-    operator, psi = Hamiltonian(problem, backend), smooth_state(problem) ** (0.3 if omega else 1)
+    operator, psi = hamiltonian_of(problem, backend), smooth_state(problem) ** (0.3 if omega else 1)
     wide = operator.sphere.normalise(flat(operator, psi))  # so that fast rotation takes the frame
     precondition = Preconditioner(operator, evaluate(operator, wide))
     noise = np.random.default_rng(0).normal(size=(2, *psi.shape))
     a, b = (flat(operator, rough * np.exp(1j * noise[0]) if omega else rough) for rough in noise)
-    product = operator.basis.inner
+    product = partial(inner, problem.grid)
     assert product(a, precondition(b)) == approx(product(b, precondition(a)), rel=1e-10)
     assert product(a, precondition(a)) > 0
 
@@ -155,37 +160,8 @@ def test_resampling_keeps_a_smooth_field(backend, boundary, shapes, phase):
 
     def values(basis):
         x, y = basis.grid.coordinates()
-        return (phase * np.exp(-0.6 * (x * x + (y - 1) ** 2))).reshape(1, -1)
+        return (phase * np.exp(-0.6 * (x * x + (y - 1) ** 2))).reshape(1, 1, -1)
 
     assert host(resample(backend.asarray(values(source)), source, target)) == approx(
         values(target), abs=1e-7
     )
-
-
-@pytest.mark.parametrize(
-    "term",
-    [
-        Dipolar(5, (1, 2, 0)),
-        PowerLaw(-2, 1.5),
-        LeeHuangYang(3),
-        Rabi(2, 1),
-        Saturating(2.0),
-        Screened(1.0),
-    ],
-)
-def test_every_term_passes_the_check_that_users_get(term):
-    assert becalm.check_term(term) is None
-
-
-@pytest.mark.parametrize("method", ["potential", "stiffness"])
-def test_that_check_names_a_wrong_method(method):
-    slip = {method: lambda self, density: 1.01 * getattr(Saturating, method)(self, density)}
-    with pytest.raises(AssertionError, match=f"^{method} differs"):
-        becalm.check_term(type("Wrong", (Saturating,), slip)(2.0))
-
-
-def test_that_check_refuses_wrong_bounds_and_zero_against_zero():
-    with pytest.raises(AssertionError, match="bounds"):
-        becalm.check_term(Screened(-1.0))
-    with pytest.raises(AssertionError, match="nothing was checked"):
-        becalm.check_term(PowerLaw(0, 4))

@@ -203,7 +203,7 @@ def test_linear_problems_against_dense_diagonalisation(potential, initial, metho
     grid = cube(12, 1024)
     state = quietly(Problem(grid, potential), method, initial=initial)
     kinetic = circulant(np.fft.ifft(2 * (np.pi * np.fft.fftfreq(1024, grid.spacing[0])) ** 2).real)
-    exact = eigvalsh(kinetic + np.diag(state._origin.potential[0]), subset_by_index=(0, 0))[0]
+    exact = eigvalsh(kinetic + np.diag(state._origin.potential[0, 0]), subset_by_index=(0, 0))[0]
     assert state.converged
     assert state.energy == approx(exact, abs=1e-8)
 

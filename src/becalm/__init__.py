@@ -5,20 +5,24 @@ from typing import Any
 
 from becalm._api.operators import chemical_potential, diffuse, energy, hamiltonian, relaxed_energy
 from becalm._api.plot import plot
-from becalm._api.solve import solve
+from becalm._api.solve import solve, solve_many
 from becalm._api.sweep import sweep
 from becalm._api.term_check import check_term
+from becalm._api.vortices import find_vortices
 from becalm._backends.fft.providers import register_fft
 from becalm._backends.registry import available_backends, get_backend
 from becalm._errors import BoxWarning, ConvergenceWarning, NoGroundStateError, ResolutionWarning
 from becalm._files.results import load, save
+from becalm._ground.methods import RLBFGS, SLP, AdaptiveSLP
 from becalm._lab.experiment import Experiment
 from becalm._model.grid import Grid
-from becalm._model.problem import Problem
-from becalm._model.terms import Dipolar, LeeHuangYang, LocalTerm, PairTerm, PowerLaw, Rabi
-from becalm._solvers.find import find_vortices
-from becalm._solvers.methods import RLBFGS, SLP, AdaptiveSLP
-from becalm._solvers.result import GroundState
+from becalm._problem import Problem
+from becalm._result import GroundState
+from becalm._terms.dipolar import Dipolar
+from becalm._terms.local import LocalTerm
+from becalm._terms.pair import PairTerm
+from becalm._terms.power_law import LeeHuangYang, PowerLaw
+from becalm._terms.rabi import Rabi
 from becalm._version import __version__
 
 __all__ = [
@@ -54,6 +58,7 @@ __all__ = [
     "relaxed_energy",
     "save",
     "solve",
+    "solve_many",
     "sweep",
 ]
 

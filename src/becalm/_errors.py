@@ -31,6 +31,10 @@ class InputTypeError(TypeError):
     """The user gave the wrong kind of thing. Any other TypeError is a fault in becalm."""
 
 
+class RangeError(OverflowError):
+    """The problem's numbers leave the range of the floating-point type."""
+
+
 def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the known ones, with the likeliest of those."""
     known = list(known)

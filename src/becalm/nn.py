@@ -1,6 +1,8 @@
 """A ground state as a layer of a PyTorch model."""
 
 import dataclasses
+import math
+import warnings
 from typing import Any
 
 try:
@@ -8,13 +10,15 @@ try:
 except ImportError as error:
     raise ImportError("becalm.nn needs PyTorch: pip install torch") from error
 
-from becalm._api.solve import checked_settings, solve
+from becalm._api.batches import Options
+from becalm._api.solve import solve_all
+from becalm._backends import Backend
 from becalm._backends.registry import choose_backend, get_backend
-from becalm._errors import InputError
+from becalm._errors import ConvergenceWarning, InputError, unknown_name
+from becalm._ground.methods import RLBFGS, checked_settings
 from becalm._model.grid import Grid
-from becalm._model.problem import Problem, mixture_size
-from becalm._model.terms import Term
-from becalm._solvers.methods import RLBFGS
+from becalm._problem import Problem, mixture_size
+from becalm._terms.term import Term
 
 __all__ = ["GroundStateLayer"]
 
@@ -22,6 +26,7 @@ __all__ = ["GroundStateLayer"]
 class GroundStateLayer(torch.nn.Module):
     """Maps a potential and β to the ground state's density, differentiably.
 
+    The items of a batch advance together, as in `solve_many`, forward and backward.
     Precision and device follow the input tensors; where there are none, they follow `.to()`.
 
     Args:
@@ -36,6 +41,8 @@ class GroundStateLayer(torch.nn.Module):
         seed: As for `solve`.
         warm_start: Start each item of a batch from its state in the last call. That is faster, but
             turns the search off, so under rotation the layer follows one minimum as it changes.
+        failures: What an item with no ground state does: "raise" its error; or "nan", which gives
+            it a density of NaN, no gradient and a warning, and returns the others as they are.
     """
 
     omega: Any
@@ -54,13 +61,17 @@ class GroundStateLayer(torch.nn.Module):
         starts: int | None = None,
         seed: int = 0,
         warm_start: bool = False,
+        failures: str = "raise",
     ) -> None:
         super().__init__()
         Problem(grid, omega=omega)  # refuses bad arguments now, and not at the first call
         self._settings = checked_settings(method, None, tol, max_iterations, starts, seed)
         self.grid, self.populations, self.warm_start = grid, populations, warm_start
         self._terms: list[Any] = [terms] if isinstance(terms, Term) else list(terms)
-        self._last: list[torch.Tensor] = []
+        if failures not in ("raise", "nan"):
+            raise unknown_name("value of failures", failures, ("raise", "nan"))
+        self.failures = failures
+        self._last: list[torch.Tensor | None] = []
         self._hold("omega", omega)
         for index, term in enumerate(self._terms):
             for name, value in term._parameters().items():
@@ -84,49 +95,74 @@ class GroundStateLayer(torch.nn.Module):
         rank = _rank(beta)
         betas, mixed = list(beta) if rank % 2 else None, rank >= 2
         batched = getattr(potential, "ndim", 0) > self.grid.ndim + mixed
-        batches = [b for b in (list(potential) if batched else None, betas) if b is not None]
-        sizes = {len(batch) for batch in batches}
+        potentials = list(potential) if batched else None
+        sizes = {len(batch) for batch in (potentials, betas) if batch is not None}
         if 0 in sizes or len(sizes - {1}) > 1:
             raise InputError(
                 f"potential and beta must have batches of one size above 0, got {sorted(sizes)}"
             )
-        size, densities, states = max(sizes, default=1), [], []
-        for item in range(size):
-            own_potential = potential[item % len(potential)] if batched else potential
-            own_beta = beta if betas is None else betas[item % len(betas)]
-            density, psi = self._solve(own_potential, own_beta, item)
-            densities.append(density)
-            states.append(psi)
-        self._last = states if self.warm_start else []
-        return torch.stack(densities) if sizes else densities[0]
-
-    def _solve(self, potential: Any, beta: Any, item: int) -> tuple[torch.Tensor, torch.Tensor]:
+        size = max(sizes, default=1)
         terms = [
             dataclasses.replace(
                 term, **{k: getattr(self, f"term{n}_{k}") for k in term._parameters()}
             )
             for n, term in enumerate(self._terms)
         ]
-        problem = Problem(
-            self.grid, potential, beta, self.omega, terms=terms, populations=self.populations
+        shared = {"omega": self.omega, "terms": terms, "populations": self.populations}
+        pairs = zip(
+            _each(potentials or [potential], size), _each(betas or [beta], size), strict=True
         )
-        tensors = [value for value in (potential, beta) if isinstance(value, torch.Tensor)]
-        if tensors:
-            backend = choose_backend("torch", tensors)
-        else:
-            backend = get_backend(
-                "torch", device=self._placement.device, dtype=self._placement.dtype
-            )
-        options = dict(vars(self._settings))
-        if self.warm_start and item < len(self._last):
-            last = self._last[item]
-            if last.ndim == self.grid.ndim + bool(mixture_size(problem)):
-                options |= {"initial": last.to(backend.device), "starts": None}
-        state = solve(problem, backend=backend, progress=False, **options)
-        return state.density, state.psi.detach()
+        problems = [Problem(self.grid, *pair, **shared) for pair in pairs]
+        densities = self._solve(
+            problems, self._backend(potential, (betas or [beta])[0]), "item {}: " if sizes else ""
+        )
+        return torch.stack(densities) if sizes else densities[0]
+
+    def _backend(self, *inputs: Any) -> Backend:
+        if tensors := [value for value in inputs if isinstance(value, torch.Tensor)]:
+            return choose_backend("torch", tensors)
+        return get_backend("torch", device=self._placement.device, dtype=self._placement.dtype)
+
+    def _solve(self, problems: list[Problem], backend: Backend, label: str) -> list[torch.Tensor]:
+        count = mixture_size(problems[0])
+        shape = (count, *self.grid.shape) if count else self.grid.shape
+        starts: list[torch.Tensor | None] = [None] * len(problems)
+        for item, last in enumerate(self._last[: len(problems)] if self.warm_start else []):
+            if last is not None and last.shape == shape:
+                starts[item] = last.to(backend.device)
+        results = solve_all(
+            problems, starts, self._settings, backend, Options(progress=False, label=label)
+        )
+        densities: list[torch.Tensor] = []
+        states: list[torch.Tensor | None] = []
+        for item, result in enumerate(results):
+            if isinstance(result, Exception):
+                self._report(result, label.format(item))
+                densities.append(
+                    torch.full(shape, math.nan, dtype=backend.dtype, device=backend.device)
+                )
+                states.append(None)
+                continue
+            for doubt in result.warnings:
+                warnings.warn(type(doubt)(f"{label.format(item)}{doubt}"), stacklevel=2)
+            densities.append(result.density)
+            states.append(result.psi.detach())
+        self._last = states if self.warm_start else []
+        return densities
+
+    def _report(self, error: Exception, label: str) -> None:
+        if self.failures == "raise":
+            error.args = (f"{label}{error}",) if label and len(error.args) == 1 else error.args
+            raise error
+        message = f"{label}the density is NaN, after a {type(error).__name__}: {error}"
+        warnings.warn(ConvergenceWarning(message), stacklevel=3)
 
     def extra_repr(self) -> str:
         return f"{self.grid}, warm_start={self.warm_start}"
+
+
+def _each(values: list[Any], size: int) -> list[Any]:
+    return values * size if len(values) == 1 else values
 
 
 def _rank(value: Any) -> int:

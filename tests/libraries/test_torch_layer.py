@@ -5,6 +5,7 @@ import torch
 from helpers import MISCIBLE, ROOT, TRAP, code_blocks, cube, run_python
 
 import becalm
+from becalm._api.solve import solve_all
 from becalm.nn import GroundStateLayer
 
 GRID = cube(8, 64)
@@ -65,11 +66,11 @@ def test_a_warm_start_carries_across_modes(traps, mode, monkeypatch):
     counts = []
 
     def counting(*arguments, **options):
-        state = becalm.solve(*arguments, **options)
-        counts.append(state.iterations)
-        return state
+        states = solve_all(*arguments, **options)
+        counts.extend(state.iterations for state in states)
+        return states
 
-    monkeypatch.setattr("becalm.nn.solve", counting)
+    monkeypatch.setattr("becalm.nn.solve_all", counting)
     layer, potential = GroundStateLayer(GRID, warm_start=True), traps.clone().requires_grad_()
     with mode():
         assert not layer(potential, 5.0).requires_grad

@@ -5,75 +5,66 @@ H(θ)ψ, with A the Hessian. Autograd differentiates H(θ)ψ, which is why new t
 The energy is stationary in ψ, so its gradient needs no solve at all (Hellmann–Feynman).
 """
 
-import dataclasses
 import warnings
+from collections.abc import Sequence
 
-from becalm._api.binding import Bound
+from becalm._analysis.gauge import unit_phase
+from becalm._analysis.observables import Observables, observe
+from becalm._api.binding import Bound, lowered, without_walls
+from becalm._api.jobs import Job
 from becalm._backends import Array, is_complex
-from becalm._errors import ConvergenceWarning, InputError
-from becalm._model.problem import Problem, parameters
-from becalm._operators.gauge import unit_phase
+from becalm._backends.batch import join
+from becalm._errors import ConvergenceWarning
+from becalm._ground.response import respond
+from becalm._operators.assembly import assemble
+from becalm._operators.energy import evaluate
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.landscape import evaluate
-from becalm._operators.observables import observe
-from becalm._solvers.methods import RLBFGS, Method
-from becalm._solvers.response import respond
-from becalm._solvers.result import GroundState, as_shown, flat_psi
 
 
-def is_tracked(problem: Problem, bound: Bound, method: Method) -> bool:
-    tracks = bound.hamiltonian.basis.backend.tracks
-    tracked = any(map(tracks, [bound.potential, *parameters(problem)]))
-    if tracked and not isinstance(method, RLBFGS | None):
-        raise InputError(
-            "gradients cannot flow through SLP, whose result minimises the relaxed energy and not "
-            "the true one. Use the default method or RLBFGS; to start them from SLP, run it under "
-            "torch.no_grad() and pass its result as initial."
-        )
-    return tracked
-
-
-def with_graph(state: GroundState, bound: Bound) -> GroundState:
+def with_graph(
+    jobs: Sequence[Job], bound: Bound, seen: Observables, converged: Array, labels: Sequence[str]
+) -> Observables:
+    """The same observables, attached to the jobs' parameters. A label begins an item's warnings."""
     from becalm._backends.torch_autograd import with_gradient
 
     plain, basis = bound.hamiltonian, bound.hamiltonian.basis
-    backend, converged = basis.backend, state.converged
-    problem = state.problem
-    if not backend.tracks(problem.omega):
-        problem = problem.replace(omega=plain.problem.omega)
-    live = Hamiltonian(problem, backend, bound.potential)
-    # A gas at rest answers a rotation with its phase, so then even a real state is complex.
-    solution = live.admit(flat_psi(state))
+
+    def warn(doubts: dict[int, str], gradient: Array) -> None:
+        if not converged.all():
+            used = basis.read(basis.largest(abs, gradient)) != 0
+            advice = "the state has not converged. Raise max_iterations or tol"
+            doubts = doubts | dict.fromkeys((used & ~converged).nonzero()[0], advice)
+        for item, doubt in doubts.items():
+            message = f"{labels[item]}this gradient cannot be trusted: {doubt}."
+            warnings.warn(ConvergenceWarning(message), stacklevel=2)
 
     def through_energy(gradient: Array) -> Array:
-        _warn(None, converged)
+        warn({}, gradient)
         return gradient
 
     def through_state(gradient: Array) -> Array:
-        with backend.running():
-            response = respond(plain, solution, basis.flat(gradient))
-        _warn(response.doubt, converged)
+        with basis.backend.running():
+            response = respond(plain, solution, gradient)
+        warn(response.doubts, gradient)
         return -response.solution
 
-    with backend.running(recording=True):
+    with basis.backend.running(recording=True):
+        live = _live(jobs, bound)
+        # A gas at rest answers a rotation with its phase, so then even a real state is complex.
+        solution = live.admit(seen.psi)
         action = live(solution)
         psi = with_gradient(solution, action.values, through_state)
         if is_complex(psi):
             psi = unit_phase(live, psi) * psi
-        seen = observe(live, evaluate(live, psi))
-    attached = seen._asdict() | {
-        "psi": as_shown(problem, basis, psi),
-        "density": as_shown(problem, basis, seen.density),
-        "energy": with_gradient(state.energy, action.energy[0], through_energy),
-        "residual": state.residual,
-    }
-    return dataclasses.replace(state, **attached)
+        energy = with_gradient(seen.energy, action.energy, through_energy)
+        return observe(live, evaluate(live, psi))._replace(energy=energy, residual=seen.residual)
 
 
-def _warn(doubt: str | None, converged: bool) -> None:
-    if not converged:
-        doubt = "the state has not converged. Raise max_iterations or tol"
-    if doubt:
-        warnings.warn(
-            ConvergenceWarning(f"this gradient cannot be trusted: {doubt}."), stacklevel=2
-        )
+def _live(jobs: Sequence[Job], bound: Bound) -> Hamiltonian:
+    basis, support = bound.hamiltonian.basis, bound.hamiltonian.sphere.support
+    potential, problems = join([job.potential for job in jobs]), [job.problem for job in jobs]
+    if support is not None:
+        potential, _ = without_walls(basis, potential)
+    tracked = basis.backend.tracks(problems[0].omega)
+    omegas = None if tracked else [job.plain.omega for job in jobs]
+    return assemble(problems, basis, lowered(basis, potential, bound.offsets), support, omegas)

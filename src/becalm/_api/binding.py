@@ -1,148 +1,114 @@
-"""From the user's arguments to checked fields on one backend."""
+"""From jobs of one kind to their Hamiltonian."""
 
 import math
-import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from becalm._backends import Array, Backend
-from becalm._backends.registry import choose_backend, is_device_array, other_backends_in_use
+from becalm._analysis.observables import Observables
+from becalm._api.jobs import Job
+from becalm._backends import Array, Pass, host
+from becalm._backends.batch import join
 from becalm._basis.basis import Basis
-from becalm._basis.resample import resample
-from becalm._basis.sampling import sample
-from becalm._errors import InputError, InputTypeError
-from becalm._model.checks import finite_values, shown
-from becalm._model.fields import checked_field
-from becalm._model.problem import Problem, leaves, mixture_size, parameters, with_parameters
-from becalm._model.terms import PairTerm
-from becalm._operators.hamiltonian import Hamiltonian, basis_of
-from becalm._solvers.methods import RLBFGS, Method
-from becalm._solvers.result import GroundState, flat_psi
-
-T = TypeVar("T")
-
-# Fields of the state's size that a solve holds at its peak, and more for a padded convolution.
-_FIELDS, _PADDED_FIELDS = 15, 36
+from becalm._errors import InputError
+from becalm._model.checks import finite_values
+from becalm._operators.assembly import assemble
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._problem import has_fixed_total_only
 
 
 class Bound(NamedTuple):
-    hamiltonian: Hamiltonian  # of plain numbers, with no graph
-    potential: Array  # with its graph, if it has one
+    """A batch of plain numbers, with no graph. `take` applies to it."""
+
+    hamiltonian: Hamiltonian
     start: Array | None  # normalised
+    walled: Array  # on the host, as is the next: whether each item has hard walls
+    offsets: Array  # taken off V, for each item and fixed norm
 
+    @property
+    def energy_offsets(self) -> Array:
+        norms = self.hamiltonian.sphere.norms
+        return (self.offsets * (1.0 if norms is None else norms)).sum(axis=1)
 
-def require_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise InputTypeError(f"problem must be a becalm.Problem, got {shown(problem)}")
-
-
-def bind(
-    problem: Problem, initial: Any, requested: str | Backend | None, method: Method, worker: bool
-) -> Bound:
-    if isinstance(initial, GroundState):
-        given = [initial.psi]
-    else:
-        if initial is not None:
-            initial = checked_field("initial", initial, problem.grid, mixture_size(problem), False)
-        given = list(leaves(initial))
-    values = [*leaves(problem.potential), *parameters(problem), *given]
-
-    def on(backend: Backend) -> Bound:
-        backend = backend.for_worker() if worker else backend
-        backend = backend if isinstance(method, RLBFGS | None) else backend.for_long_run()
-        basis = basis_of(problem, backend)
-        _require_room(problem, basis, method)
-        with backend.running(recording=True):
-            potential = sample("potential", problem.potential, basis, real=True)
-        with backend.running():
-            _require_finite("potential", basis, potential)
-            plain = with_parameters(problem, lambda array: backend.to_host(array).tolist())
-            hamiltonian = Hamiltonian(plain, backend, backend.detach(potential))
-            return Bound(
-                hamiltonian, potential, None if initial is None else _start(initial, hamiltonian)
-            )
-
-    backend = choose_backend(requested, values)
-    undecided = requested is None and not any(map(is_device_array, values))
-    return _first_to_work(on, backend) if undecided and any(map(callable, values)) else on(backend)
-
-
-def _first_to_work(attempt: Callable[[Backend], T], first: Backend) -> T:
-    """A function may close over tensors, or call PyTorch. Only calling it can show that."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "__array_wrap__", DeprecationWarning)
-            return attempt(first)
-    except (TypeError, RuntimeError, AttributeError) as error:
-        for backend in other_backends_in_use():
-            try:
-                return attempt(backend)
-            except (TypeError, RuntimeError, AttributeError):
-                continue
-        raise error from None
-
-
-def _require_room(problem: Problem, basis: Basis, method: Method) -> None:
-    backend, shape, count = basis.backend, problem.grid.shape, basis.backend.ranks.size
-    if count > 1 and (len(shape) == 1 or min(shape[0], shape[1] // 2 + 1) < count):
-        raise InputError(
-            f"a grid of shape {shape} cannot be spread over {count} ranks: it needs 2 or 3 axes, "
-            "with a point along x and two along y for each rank. Use fewer ranks."
+    def with_offsets(self, seen: Observables) -> Observables:
+        """What was observed, for the potential that the user gave."""
+        if not self.offsets.any():
+            return seen
+        basis = self.hamiltonian.basis
+        offset = basis.numbers(self.energy_offsets)
+        return seen._replace(
+            energy=seen.energy + offset,
+            mu=seen.mu + basis.numbers(self.offsets),
+            energies=seen.energies | {"potential": seen.energies["potential"] + offset},
         )
-    fields = _FIELDS + 2 * ((isinstance(method, RLBFGS) and method.memory) or 0)
-    fields *= basis.components * (
-        1 if isinstance(problem.omega, float) and not problem.omega else 2
+
+
+def bind(jobs: Sequence[Job]) -> Bound:
+    basis, problems = jobs[0].basis, [job.plain for job in jobs]
+    potential = join([basis.backend.detach(job.potential) for job in jobs])
+    least, greatest = _range(basis, potential)
+    if not (least > -math.inf).all() or host.isnan(greatest).any():
+        _refuse_values("potential", basis, potential)
+    if (least == math.inf).any():
+        raise InputError("potential is infinite at every point, so there is no room for the gas")
+    walled, support = (greatest == math.inf).any(axis=1), None
+    if walled.any():
+        potential, support = without_walls(basis, potential)
+        greatest = _range(basis, potential)[1]
+    if has_fixed_total_only(problems[0]):
+        least = least.min(axis=1, keepdims=True)
+    # A constant in V costs digits once it exceeds the kinetic energies, whose round-off is there
+    # in any case. Such a one is taken off exactly, and put back on the results.
+    offsets = host.where(abs(least) > basis.highest_kinetic, least, 0.0)
+    hamiltonian = assemble(problems, basis, lowered(basis, potential, offsets), support)
+    extremes = (least - offsets).min(axis=1), (greatest - offsets).max(axis=1)
+    vars(hamiltonian)["potential_range"] = extremes
+    start = (
+        None
+        if jobs[0].start is None
+        else _normalised(join([job.start for job in jobs]), hamiltonian)
     )
-    fields += _PADDED_FIELDS * any(isinstance(term, PairTerm) for term in problem.terms)
-    needed = fields * basis.points * (8 if backend.precision == "float64" else 4) // count
-    if needed > 2**26 and needed > (free := min(backend.ranks.collect(backend.free_memory()))):
-        raise MemoryError(
-            f"a grid of shape {shape} needs about {needed / 2**30:,.1f} GiB of memory"
-            f"{' on each rank' * (count > 1)}, but {free / 2**30:,.1f} GiB is available. Use fewer "
-            "points, single precision, or more MPI ranks."
-        )
+    return Bound(hamiltonian, start, walled, offsets)
 
 
-def _require_finite(name: str, basis: Basis, field: Array) -> float:
-    """The largest modulus in the field."""
-    (peak,) = basis.backend.fetch(basis.largest(abs, field))
-    if not math.isfinite(peak):
-        with basis.backend.ranks.together():
-            values = basis.backend.to_host(basis.unflat(field))
-            finite_values(name, values[0] if len(values) == 1 else values)
-    return peak
+def without_walls(basis: Basis, potential: Array) -> tuple[Array, Array]:
+    """V with its greatest finite value in place of +inf, and a field that is 0 there, else 1."""
+    xp, inside = basis.xp, potential != math.inf
+    values = basis.backend.detach(potential)
+    finite = xp.where(inside, values, -values)
+    height = basis.backend.ranks.max(xp.max(finite, axis=2, keepdims=True))
+    return xp.where(inside, potential, height), xp.astype(inside, potential.dtype)
 
 
-def _start(initial: Any, hamiltonian: Hamiltonian) -> Array:
-    basis = hamiltonian.basis
-    if isinstance(initial, GroundState):
-        psi = _from_state(initial, basis)
-    else:
-        psi = sample("initial", initial, basis, real=False)
-    psi = basis.backend.detach(psi)
-    if psi.shape[0] != basis.components:
-        psi = basis.xp.concat([psi] * basis.components)
-    psi = psi / (_require_finite("initial", basis, psi) or 1.0)
-    norms = basis.backend.fetch(hamiltonian.sphere.per_norm(basis.dot(psi, psi))[:, 0])
-    if not min(norms) > 0:
-        where = f" in component {norms.index(min(norms))}" * (len(norms) > 1)
+def lowered(basis: Basis, potential: Array, offsets: Array) -> Array:
+    return potential - basis.numbers(offsets) if offsets.any() else potential
+
+
+def _range(basis: Basis, field: Array) -> tuple[Array, Array]:
+    """The least and the greatest value in each component of each item."""
+    rows = basis.backend.reshape(field, (-1, 1, field.shape[2]))
+    depth, height = basis.backend.fetch(*basis.map(lambda v: Pass(maxima=[-v, v]), rows).maxima)
+    return -depth.reshape(field.shape[:2]), height.reshape(field.shape[:2])
+
+
+def _refuse_values(name: str, basis: Basis, field: Array) -> None:
+    with basis.backend.ranks.together():
+        for values in basis.backend.to_host(basis.unflat(field)):
+            finite_values(name, values[0] if len(values) == 1 else values, name == "potential")
+
+
+def _normalised(psi: Array, hamiltonian: Hamiltonian) -> Array:
+    basis, sphere = hamiltonian.basis, hamiltonian.sphere
+    psi = sphere.confine(psi)
+    peaks = basis.read(basis.largest(abs, psi))
+    if not host.isfinite(peaks).all():
+        _refuse_values("initial", basis, psi)
+    psi = psi / basis.numbers(host.where(peaks > 0, peaks, 1.0))  # so that no square overflows
+    norms = basis.backend.fetch(sphere.per_norm(basis.dot(psi, psi))).min(axis=1)
+    if not norms.min() > 0:
+        where = f" in component {norms.argmin()}" * (len(norms) > 1)
+        where += " outside the hard walls" * (sphere.support is not None)
         raise InputError(
             f"initial is zero everywhere on the grid{where}, so it cannot be normalised: give a "
             "start that is not zero, or leave it out"
         )
-    return hamiltonian.sphere.normalise(psi)
-
-
-def _from_state(state: GroundState, basis: Basis) -> Array:
-    old, backend = state._origin.basis, basis.backend
-    if old.grid.ndim != basis.grid.ndim or old.components not in (1, basis.components):
-        raise InputError(
-            f"initial is a state in {old.grid.ndim}D with {old.components} component(s), but the "
-            f"problem is in {basis.grid.ndim}D with {basis.components}"
-        )
-    if old.backend.ranks.size not in (1, backend.ranks.size):
-        raise InputError("initial is spread over other MPI ranks: save it, and load it here")
-    source, psi = Basis(old.grid, backend, old.components), flat_psi(state)
-    if old.backend.ranks.size < backend.ranks.size:
-        psi = source.flat(old.unflat(psi)[:, source.rows, ...])
-    return resample(backend.asarray(psi), source, basis)
+    return sphere.normalise(psi)

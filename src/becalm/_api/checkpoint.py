@@ -2,66 +2,78 @@
 
 import math
 import time
+from operator import sub
 from os import PathLike
 from typing import Self
 
-from becalm._api.binding import Bound
-from becalm._backends import host, parts
+from becalm._algorithms.driver import ends_the_run
+from becalm._analysis.observables import observe
+from becalm._api.binding import Bound, without_walls
+from becalm._api.jobs import Job
+from becalm._backends import Array, host, parts
+from becalm._basis.basis import Basis
 from becalm._errors import InputError
 from becalm._files.description import describe_problem, describe_settings
 from becalm._files.paths import writable_path
-from becalm._files.results import Resume, read_checkpoint, write_result
-from becalm._model.problem import Problem
-from becalm._operators.landscape import evaluate
-from becalm._operators.observables import observe
-from becalm._solvers.driver import Run, Snapshot, Stop
-from becalm._solvers.history import History
-from becalm._solvers.levels import carry
-from becalm._solvers.result import GroundState, Origin, flat_psi, ground_state
+from becalm._files.results import read_checkpoint, write_result
+from becalm._files.resume import Resume
+from becalm._ground.levels import carry
+from becalm._ground.outcome import Outcome
+from becalm._ground.route import levels_for
+from becalm._ground.run import Run, SearchState, Snapshot
+from becalm._operators.energy import evaluate
+from becalm._result import GroundState, Origin, flat_psi, ground_state, shown_observables
 
-_SECONDS = 2.0
+_SECONDS = 2.0  # between writes, at least: what a user would not mind losing
 _COST = 0.05  # the share of the run that writing may take
 
 
 class Checkpoint:
-    """An observer. If the run is interrupted within it, the last iteration is kept too."""
+    """An observer of a lone item. If the run is interrupted within it, the last step is kept."""
 
-    def __init__(
-        self, path: str | PathLike[str], problem: Problem, bound: Bound, origin: Origin
-    ) -> None:
+    def __init__(self, path: str | PathLike[str], job: Job, bound: Bound, origin: Origin) -> None:
         self._ranks = origin.basis.backend.ranks
         self._path = writable_path(path, "checkpoint", self._ranks)
-        self._problem, self._finest, self._origin = problem, bound.hamiltonian, origin
+        self._job, self._bound, self._origin = job, bound, origin
         self._signature = _signature(bound)
         self._due = time.monotonic() + _SECONDS
         self._last: tuple[Run, Snapshot] | None = None
 
-    def resume(self) -> tuple[Run, Snapshot | None]:
+    def resume(self, run: Run) -> Snapshot | None:
+        """Put the run where the file left it, and return its state, if it has taken a step."""
         if not self._ranks.any(self._path.exists()):
-            return Run(), None
-        state, resume = read_checkpoint(self._path, self._origin.basis.backend)
+            return None
+        levels = levels_for(self._bound.hamiltonian, self._origin.settings)
+        state, resume = read_checkpoint(self._path, self._origin.basis.backend, levels.shapes)
         if difference := self._difference(state, resume):
             raise InputError(
                 f"checkpoint {str(self._path)!r} belongs to another problem or call: its "
                 f"{difference} differs. Delete it, or name another file."
             )
-        run = Run(records=state.history._records(), bookmark=resume.bookmark)
-        self._last = run, resume.snapshot
-        return run, resume.snapshot
+        if not state.iterations:
+            return None
+        # The grid that the run had reached may not be among ours: the levels depend on the number
+        # of ranks. Then the whole state goes to the next finer one, and a search begins anew there.
+        level = next(
+            n for n, shape in enumerate(levels.shapes) if min(map(sub, shape, resume.shape)) >= 0
+        )
+        psi, search = resume.psi, resume.search
+        if psi is None:
+            psi = carry(Snapshot(self._origin.basis, flat_psi(state)), levels[level])
+        if levels.shapes[level] != resume.shape:
+            search = SearchState(search.searching, scale=search.scale, gaps=search.gaps)
+        run.restore(state.history, resume.schedule, search)
+        self._last = run, Snapshot(levels[level].basis, psi)
+        return self._last[1]
 
     def _difference(self, state: GroundState, resume: Resume) -> str | None:
-        mine = describe_problem(self._finest.problem) | describe_settings(self._origin.settings)
+        mine = describe_problem(self._job.plain) | describe_settings(self._origin.settings)
         theirs = describe_problem(state.problem) | describe_settings(state._origin.settings)
         free = {"tol", "max_iterations", "potential", "units"}
         for key in (key for key in mine if key not in free and mine[key] != theirs[key]):
             return key
         basis, ours, stored = self._origin.basis, self._origin.potential, state._origin.potential
-        tolerance = 100 * basis.backend.eps
-        scale = basis.largest(abs, ours)
-        excess = basis.largest(
-            lambda a, b: abs(a - b) - tolerance * (abs(a) + 1e-3 * scale), ours, stored
-        )
-        if basis.backend.fetch(excess)[0] > 0:
+        if not _same_field(basis, ours, stored):
             return "potential"
         same = len(resume.signature) == len(self._signature)
         return (
@@ -87,18 +99,36 @@ class Checkpoint:
             self._due = now + max(_SECONDS, (now - began) / _COST)
         return False
 
-    def finish(self, state: GroundState, run: Run, stop: Stop) -> None:
+    def finish(self, state: GroundState, run: Run, outcome: Outcome) -> None:
         """A run that was cut short resumes from where it was, which may be a coarse grid."""
-        snapshot = Snapshot(self._origin.basis, flat_psi(state))
-        if stop.ends_the_run and self._last:
-            snapshot = self._last[1]
-        write_result(state, self._path, Resume(snapshot, run.bookmark, self._signature))
+        elsewhere = self._last[1] if self._last and ends_the_run(outcome.stop)[0] else None
+        if elsewhere and elsewhere.psi is outcome.point.x:
+            elsewhere = None
+        write_result(state, self._path, self._resume(run, elsewhere))
 
     def _write(self, run: Run, snapshot: Snapshot) -> None:
-        point = evaluate(self._finest, carry(snapshot, self._finest))
-        seen, history = observe(self._finest, point), History._of(run.records)
-        state = ground_state(self._problem, point.psi, seen, self._origin, history)
-        write_result(state, self._path, Resume(snapshot, run.bookmark, self._signature))
+        finest, problem = self._bound.hamiltonian, self._job.problem
+        seen = self._bound.with_offsets(observe(finest, evaluate(finest, carry(snapshot, finest))))
+        (observables,) = shown_observables(problem, finest.basis, seen)
+        state = ground_state(problem, observables, self._origin, run.history(0))
+        coarse = snapshot.basis.grid != finest.basis.grid
+        write_result(state, self._path, self._resume(run, snapshot if coarse else None))
+
+    def _resume(self, run: Run, elsewhere: Snapshot | None) -> Resume:
+        """`elsewhere` is the state to go on from, if that is not the result's own."""
+        basis, psi = elsewhere or (self._origin.basis, None)
+        return Resume(basis.grid.shape, psi, run.schedules[0], run.searches[0], self._signature)
+
+
+def _same_field(basis: Basis, ours: Array, theirs: Array) -> bool:
+    """To within the round-off of another library's functions."""
+    (ours, inside), (theirs, also_inside) = (without_walls(basis, v) for v in (ours, theirs))
+    tolerance, scale = 100 * basis.backend.eps, basis.largest(abs, ours)
+    excess = abs(ours - theirs) - tolerance * (abs(ours) + 1e-3 * scale)
+    moved = abs(inside - also_inside)
+    return bool(
+        basis.backend.fetch(*(basis.largest(lambda v: v, v) for v in (excess, moved))).max() <= 0
+    )
 
 
 def _signature(bound: Bound) -> list[float]:
@@ -112,8 +142,9 @@ def _signature(bound: Bound) -> list[float]:
             basis.along(axis, host.linspace(0, waves * (axis + 2), n))
             for axis, n in enumerate(basis.grid.shape)
         )
-        probe = basis.spread(basis.xp.cos(phase + waves)) / math.sqrt(basis.cell * basis.points)
+        probe = basis.spread(basis.xp.cos(phase + waves)) / math.sqrt(basis.volume)
         overlaps += [
             basis.dot(probe, part) for part in parts(basis.backend.as_complex(bound.start))
         ]
-    return basis.backend.fetch(*overlaps)
+    signature: list[float] = basis.backend.fetch(*overlaps)[:, 0].tolist()
+    return signature

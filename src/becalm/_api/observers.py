@@ -6,26 +6,28 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
-from becalm._backends import Array
-from becalm._model.problem import Problem
+from becalm._algorithms.driver import Record
+from becalm._backends import Array, host
+from becalm._backends.batch import take
+from becalm._ground.levels import carry
+from becalm._ground.run import Observer, Run, Snapshot
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._solvers.driver import Run, Snapshot
-from becalm._solvers.levels import carry
-from becalm._solvers.result import as_shown
-from becalm._solvers.route import Settings
+from becalm._problem import Problem
+from becalm._result import shown_fields
 
 
 @dataclass(frozen=True)
 class Step:
-    """What a callback sees of one iteration."""
+    """What a callback sees of one iteration of one problem, whose place in a list is `item`."""
 
     iteration: int
     tau: float | None
     energy: float
     residual: float
+    item: int
     _state: Callable[[], Array] = field(repr=False)
 
     @cached_property
@@ -35,17 +37,29 @@ class Step:
 
 
 def calling(
-    callback: Callable[[Step], Any], problem: Problem, finest: Hamiltonian, complex_start: bool
-) -> Callable[[Run, Snapshot], bool]:
-    def observe(run: Run, snapshot: Snapshot) -> bool:
-        def state() -> Array:
-            psi = carry(snapshot, finest)
-            psi = finest.basis.backend.as_complex(psi) if complex_start else psi
-            return as_shown(problem, finest.basis, 1 * psi)  # a copy, which the user may change
+    callback: Callable[[Step], Any],
+    problem: Problem,
+    finest: Hamiltonian,
+    complex_start: bool,
+    places: Array,
+) -> Observer:
+    """`places` has each item's place in the user's list."""
 
-        record = run.records[-1]
-        tau = None if math.isnan(record.tau) else record.tau
-        return bool(callback(Step(run.iterations, tau, record.energy, record.residual, state)))
+    def state(snapshot: Snapshot, index: int, item: int) -> Array:
+        psi = carry(take(snapshot, host.array([index])), finest.take(host.array([item])))
+        psi = finest.basis.backend.as_complex(psi) if complex_start else psi
+        return shown_fields(problem, finest.basis, 1 * psi)[0]  # a copy, which the user may change
+
+    def observe(run: Run, snapshot: Snapshot) -> Array:
+        wishes, last = [], run.last_record()
+        columns = run.items, run.iterations, last.tau, last.value, last.residual
+        for index, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+            item, iteration, tau, energy, residual = row
+            tau, psi = None if math.isnan(tau) else tau, partial(state, snapshot, index, item)
+            wishes.append(
+                bool(callback(Step(iteration, tau, energy, residual, int(places[item]), psi)))
+            )
+        return wishes
 
     return observe
 
@@ -53,8 +67,7 @@ def calling(
 class Progress:
     """One line on standard error, rewritten in place, which terminals and notebooks both allow."""
 
-    def __init__(self, settings: Settings, eager: bool) -> None:
-        self._tolerance = settings.tol
+    def __init__(self, eager: bool) -> None:
         self._began = time.monotonic()
         self._due = self._began + (0.0 if eager else 0.5)
         self._in_place = self.is_wanted(None) or "ipykernel" in sys.modules
@@ -75,22 +88,19 @@ class Progress:
         if (now := time.monotonic()) < self._due:
             return False
         self._due = now + (0.1 if self._in_place else 5.0)
-        record = run.records[-1]
-        if math.isnan(record.tau):
-            single = snapshot.basis.backend.precision == "float32"
-            goal = (
-                f"{self._tolerance or 1e-8:.0e}" if self._tolerance or not single else "round-off"
-            )
-            left = (
-                "" if math.isnan(record.residual) else f"  residual {record.residual:.1e} → {goal}"
-            )
-            measures = f"energy {record.energy:.10g}{left}"
-        else:
-            goal = f"{self._tolerance or 1e-7:.0e}"
+        record, iterations = Record(*(column[0] for column in run.last_record())), run.iterations
+        goal = f" → {run.goal:.0e}" if run.goal else ""
+        if not math.isnan(record.tau):
             measures = (
-                f"relaxed energy {record.relaxed_energy:.10g}  step {record.step_size:.1e} → {goal}"
+                f"relaxed energy {record.relaxed_value:.10g}  step {record.step_size:.1e}{goal}"
             )
-        line = f"{run.activity}  {measures}  #{run.iterations}  {now - self._began:.0f} s"
+        else:
+            measures = f"energy {record.value:.10g}"
+            measures += (
+                "" if math.isnan(record.residual) else f"  residual {record.residual:.1e}{goal}"
+            )
+        others = f"  and {len(iterations) - 1} more" * (len(iterations) > 1)
+        line = f"{run.activity}  {measures}  #{iterations[0]}{others}  {now - self._began:.0f} s"
         if self._in_place:
             line = line[: shutil.get_terminal_size((120, 1)).columns - 1]
             print("\r" + line.ljust(self._width), end="", file=sys.stderr, flush=True)

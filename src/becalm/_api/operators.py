@@ -4,24 +4,28 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from becalm._api.binding import require_problem
+from becalm._api.binding import without_walls
+from becalm._api.jobs import require_problem
 from becalm._backends import Array
 from becalm._backends.registry import choose_backend, is_array, is_device_array
 from becalm._basis.sampling import sample
+from becalm._basis.spectral import in_turn
 from becalm._errors import InputError, InputTypeError
-from becalm._model.checks import number, parameter, positive_number, shown
-from becalm._model.problem import Problem, leaves, mixture_size, parameters
-from becalm._operators import semigroup
+from becalm._ground.methods import checked_order
+from becalm._model.checks import leaves, number, parameter, positive_number, shown
+from becalm._operators.assembly import assemble, basis_of
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.interactions import scalar
-from becalm._operators.observables import shaped_mu
 from becalm._operators.relaxed import RelaxedEnergy
-from becalm._solvers.methods import checked_order
-from becalm._solvers.result import as_shown
+from becalm._operators.semigroup import semigroup_factors
+from becalm._problem import Problem, mixture_size, parameters
+from becalm._result import shown_fields, shown_mu
 
 
 def energy(problem: Problem, psi: Array) -> Array:
-    """The true energy E[ψ]. Like the other operators, it takes ψ as it is, normalised or not."""
+    """The true energy E[ψ].
+
+    Like the other operators, it takes ψ as it is, normalised or not, but as 0 within a hard wall.
+    """
     with _bound(problem, psi) as (operator, field):
         return operator.basis.backend.scalar(operator(field).energy)
 
@@ -29,13 +33,14 @@ def energy(problem: Problem, psi: Array) -> Array:
 def chemical_potential(problem: Problem, psi: Array) -> Array:
     """μ = ⟨ψ, Hψ⟩. A mixture has an entry for each fixed population, divided by that population."""
     with _bound(problem, psi) as (operator, field):
-        return shaped_mu(operator, operator.sphere.per_norm(operator(field).expectation))
+        mu = operator.sphere.per_norm(operator(field).expectation)
+        return shown_mu(problem, operator.basis, mu)[0]
 
 
 def hamiltonian(problem: Problem, psi: Array) -> Array:
     """Hψ, with the mean field of ψ itself."""
     with _bound(problem, psi) as (operator, field):
-        return as_shown(problem, operator.basis, operator(field).values)
+        return shown_fields(problem, operator.basis, operator(field).values)[0]
 
 
 def relaxed_energy(problem: Problem, psi: Array, tau: Any, order: int = 2) -> Array:
@@ -43,8 +48,8 @@ def relaxed_energy(problem: Problem, psi: Array, tau: Any, order: int = 2) -> Ar
     tau = parameter("tau", tau) if is_device_array(tau) else positive_number("tau", tau)
     order = checked_order(order)
     with _bound(problem, psi, tau) as (operator, field):
-        relaxed = RelaxedEnergy(operator, scalar(operator.basis, tau), order)
-        return operator.basis.backend.scalar(relaxed(field, relaxed.background(field)).energy)
+        relaxed = RelaxedEnergy(operator, _on_device(operator, tau), order, kappa=0.0)
+        return operator.basis.backend.scalar(relaxed(field))
 
 
 def diffuse(problem: Problem, psi: Array, t: Any) -> Array:
@@ -53,9 +58,12 @@ def diffuse(problem: Problem, psi: Array, t: Any) -> Array:
     if not is_device_array(t) and number("t", t) < 0:
         raise InputError(f"t must be at least 0, got {t}")
     with _bound(problem, psi, t) as (operator, field):
-        basis = operator.basis
-        factors = semigroup.semigroup_factors(basis, operator.omega, scalar(basis, t), basis.xp.exp)
-        return as_shown(problem, basis, semigroup.diffuse(factors, field))
+        factors = semigroup_factors(operator, _on_device(operator, t), operator.basis.xp.exp)
+        return shown_fields(problem, operator.basis, in_turn(factors, field))[0]
+
+
+def _on_device(operator: Hamiltonian, value: Any) -> Any:
+    return operator.basis.backend.asarray(value) if is_device_array(value) else value
 
 
 @contextmanager
@@ -72,5 +80,11 @@ def _bound(problem: Problem, psi: Array, *others: Any) -> Iterator[tuple[Hamilto
         raise InputError(f"psi must have shape {shape}, got {tuple(psi.shape)}.{hint}")
     backend = choose_backend(None, [psi, *others, *leaves(problem.potential), *parameters(problem)])
     with backend.running(recording=True):
-        operator = Hamiltonian(problem, backend)
-        yield operator, operator.admit(sample("psi", psi, operator.basis, real=False))
+        basis = basis_of(problem, backend)
+        # Looking for hard walls would wait for the device, so there may always be some.
+        potential = sample("potential", problem.potential, basis, real=True)
+        operator = assemble([problem], basis, *without_walls(basis, potential))
+        yield (
+            operator,
+            operator.sphere.confine(operator.admit(sample("psi", psi, basis, real=False))),
+        )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from becalm._errors import InputTypeError
 from becalm._model.checks import shown
 from becalm._plot.views import gather_views
-from becalm._solvers.result import GroundState
+from becalm._result import GroundState
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,16 +1,16 @@
 """Work sent to a user's executor. It travels by cloudpickle, so that lambdas can too."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
 
-from becalm._backends import Array, Backend
+from becalm._backends import Array, Backend, host
+from becalm._backends.batch import join, take
 from becalm._backends.ranks.communicator import Communicator
 from becalm._errors import InputError, InputTypeError
+from becalm._ground.search.trial import Finishes, Runner, Trials, run_here, run_trials
 from becalm._model.checks import shown
-from becalm._model.problem import Problem
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._solvers.trial import Finish, Runner, Trial, run_here, run_trial
 
 
 def checked_executor(executor: Any, ranks: Communicator) -> Executor | None:
@@ -54,21 +54,25 @@ def runner_on(executor: Executor | None) -> Runner:
     if executor is None:
         return run_here
 
-    def run(hamiltonian: Hamiltonian, trials: list[Trial]) -> Iterable[Finish]:
+    def run(hamiltonian: Hamiltonian, owners: Array, trials: Trials) -> Finishes:
+        import cloudpickle
+
         backend = hamiltonian.basis.backend
-        shared = hamiltonian.problem, backend.for_worker(), backend.to_host(hamiltonian.potential)
-        futures = [
-            submit(executor, _run_trial, *shared, trial._replace(psi=backend.to_host(trial.psi)))
-            for trial in trials
-        ]
-        finishes = map(received, futures)
-        return [finish._replace(psi=backend.asarray(finish.psi)) for finish in finishes]
+        worker = backend.for_worker()
+        theirs = hamiltonian.on(hamiltonian.basis.with_backend(worker))
+        work = (
+            (theirs.take(owners[n]), take(trials, n)) for n in host.arange(len(owners))[:, None]
+        )
+        futures = [submit(executor, _run_trials, worker, cloudpickle.dumps(each)) for each in work]
+        finishes: Finishes = join([received(future) for future in futures])
+        return finishes._replace(psi=backend.asarray(finishes.psi))
 
     return run
 
 
-def _run_trial(problem: Problem, backend: Backend, potential: Array, trial: Trial) -> Finish:
-    with backend.running():
-        hamiltonian = Hamiltonian(problem, backend, backend.asarray(potential))
-        finish = run_trial(hamiltonian, trial._replace(psi=backend.asarray(trial.psi)))
-        return finish._replace(psi=backend.to_host(finish.psi))
+def _run_trials(backend: Backend, work: bytes) -> Finishes:
+    import cloudpickle
+
+    with backend.running():  # before unpickling, which puts arrays on the current device
+        finishes = run_trials(*cloudpickle.loads(work))
+        return finishes._replace(psi=backend.to_host(finishes.psi))

@@ -1,32 +1,23 @@
-"""The one entry point."""
+"""`solve` and `solve_many`."""
 
-import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack
 from os import PathLike
 from typing import Any
 
-from becalm._api.autograd import is_tracked, with_graph
-from becalm._api.binding import Bound, bind, require_problem
-from becalm._api.checkpoint import Checkpoint
-from becalm._api.observers import Progress, Step, calling
-from becalm._api.remote import checked_executor, runner_on
-from becalm._backends import Backend, is_complex
+from becalm._api.batches import Options, Result, solve_jobs
+from becalm._api.jobs import prepare, require_problem
+from becalm._api.observers import Step
+from becalm._api.remote import checked_executor
+from becalm._backends import Backend
 from becalm._backends.ranks.communicator import Communicator
-from becalm._errors import InputError, InputTypeError
-from becalm._model.checks import positive_number, shown, whole_number
-from becalm._model.problem import Problem
-from becalm._operators.gauge import unit_phase
-from becalm._operators.observables import observe
-from becalm._solvers.diagnostics import judge
-from becalm._solvers.driver import Outcome, Run, Stop
-from becalm._solvers.fate import refuse_hopeless
-from becalm._solvers.history import History
-from becalm._solvers.methods import RLBFGS, SLP, AdaptiveSLP, Method
-from becalm._solvers.result import GroundState, Origin, ground_state
-from becalm._solvers.route import Settings, minimise
+from becalm._backends.registry import choose_backend
+from becalm._errors import ConvergenceWarning, InputError, InputTypeError
+from becalm._ground.methods import Method, Settings, checked_settings
+from becalm._model.checks import shown
+from becalm._problem import Problem
+from becalm._result import GroundState
 
 
 def solve(
@@ -52,8 +43,9 @@ def solve(
             true minimum: coarse grids first, and a search where there are many minima.
         initial: A start, given as a potential is, or an earlier `GroundState` from any grid. It
             need not be normalised, and it turns the search off.
-        tol: The bound on the residual: by default 1e-8, or what single precision can reach. For
-            SLP, the bound on ‖Δψ‖∞/τ.
+        tol: The bound on the residual: by default 4e-9 of the problem's energy scale, and in
+            oscillator units at most 1e-8; or what single precision can reach. For SLP, the bound
+            on ‖Δψ‖∞/τ.
         max_iterations: By default 50 000, or 80 000 for each τ of SLP.
         starts: How many starts the search tries. With 1 there is a single descent.
         seed: Decides the random starts. The same seed gives the same answer.
@@ -79,39 +71,62 @@ def solve(
     state = solve_quietly(
         problem, settings, initial, backend, callback, progress, checkpoint, executor
     )
-    ranks = state._origin.basis.backend.ranks
-    with ranks.together():  # a filter may turn a warning into an error
-        for warning in state.warnings if ranks.rank == 0 else ():
-            warnings.warn(warning, stacklevel=2)
+    _issue(state.warnings, _ranks_of(backend))
     return state
 
 
-def checked_settings(
-    method: Any = None,
+def solve_many(
+    problems: Iterable[Problem],
+    method: Method = None,
+    *,
     initial: Any = None,
-    tol: Any = None,
-    max_iterations: Any = None,
-    starts: Any = None,
-    seed: Any = 0,
-) -> Settings:
-    if not isinstance(method, SLP | AdaptiveSLP | RLBFGS | None):
-        raise InputTypeError(
-            "method must be None, SLP(tau), AdaptiveSLP(tau0, tau_final) or RLBFGS(), "
-            f"got {shown(method)}"
-        )
-    settings = Settings(
-        method,
-        None if tol is None else positive_number("tol", tol),
-        None if max_iterations is None else whole_number("max_iterations", max_iterations, 0),
-        None if starts is None else whole_number("starts", starts, 1),
-        whole_number("seed", seed, 0),
-    )
-    if (settings.starts or 1) > 1 and (method is not None or initial is not None):
+    tol: float | None = None,
+    max_iterations: int | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+    backend: str | Backend | None = None,
+    callback: Callable[[Step], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: None = None,
+    executor: Executor | None = None,
+) -> list[GroundState | None]:
+    """Solve many problems. Those on one grid, with the same kinds of terms, advance as one batch.
+
+    Each stops by its own residual, gets its own warnings, and ends as `solve` would leave it. The
+    arguments are those of `solve`, but for these:
+
+    Args:
+        problems: Any problems. Batches that are too large for the memory go in pieces.
+        initial: One start for all; or a list with a `GroundState` or None for each problem.
+        callback: Its `step` also has `item`, the place of its problem in the list. Returning True
+            stops that problem alone.
+        checkpoint: Refused, since a checkpoint holds one problem.
+
+    Returns:
+        The states, in order. A problem that fails or has no ground state gives None, and a
+            `ConvergenceWarning` with the cause.
+    """
+    if isinstance(problems, Problem | str) or not isinstance(problems, Iterable):
+        raise InputTypeError(f"problems must be a list of becalm.Problem, got {shown(problems)}")
+    if checkpoint is not None:
         raise InputError(
-            f"starts={starts} asks for a search, which "
-            f"{'initial' if method is None else 'a named method'} turns off: leave one out"
+            "solve_many takes no checkpoint, since a checkpoint holds one problem: call solve for "
+            "each, or use the command becalm sweep, which keeps each result as it arrives"
         )
-    return settings
+    problems = list(problems)
+    each = isinstance(initial, list | tuple) and all(
+        isinstance(s, GroundState | None) for s in initial
+    )
+    initials = initial if each else [initial] * len(problems)
+    if len(initials) != len(problems):
+        raise InputError(f"initial has {len(initials)} states, for {len(problems)} problems")
+    given = next((start for start in initials if start is not None), None)
+    settings = checked_settings(method, given, tol, max_iterations, starts, seed)
+    options = Options(callback, progress, None, executor, "problem {}: ")
+    results = solve_all(problems, initials, settings, backend, options)
+    labels = [f"problem {place}" for place in range(len(problems))]
+    _issue(doubts_about(results, labels, "{}: {}"), _ranks_of(backend))
+    return [result if isinstance(result, GroundState) else None for result in results]
 
 
 def solve_quietly(
@@ -126,63 +141,68 @@ def solve_quietly(
     worker: bool = False,
 ) -> GroundState:
     """`solve`, with its warnings left on the result and not issued."""
-    require_problem(problem)
-    if callback is not None and not callable(callback):
-        raise InputTypeError(f"callback must be a function of one step, got {shown(callback)}")
-    if progress not in (None, True, False):
-        raise InputTypeError(f"progress must be True, False or None, got {shown(progress)}")
-    ranks = backend.ranks if isinstance(backend, Backend) else Communicator()
-    executor = checked_executor(executor, ranks)
-    with ranks.guard(), ExitStack() as stack:
-        bound = bind(problem, initial, backend, settings.method, worker)
-        hamiltonian, basis = bound.hamiltonian, bound.hamiltonian.basis
-        tracked = is_tracked(problem, bound, settings.method)
-        origin = Origin(basis, hamiltonian.potential, settings)
-        complex_start = bound.start is not None and is_complex(bound.start)
-        with basis.backend.running():
-            refuse_hopeless(hamiltonian)
-            keeper = None if checkpoint is None else Checkpoint(checkpoint, problem, bound, origin)
-            run, resumed = keeper.resume() if keeper else (Run(), None)
-            if callback:
-                run.observers.append(calling(callback, problem, hamiltonian, complex_start))
-            if keeper:
-                run.observers.append(stack.enter_context(keeper))
-            if Progress.is_wanted(progress) and ranks.rank == 0:
-                run.observers.append(stack.enter_context(Progress(settings, eager=bool(progress))))
-            elif ranks.size > 1:  # all ranks must ask their observers, or none
-                run.observers.append(lambda run, snapshot: False)
-            outcome = minimise(
-                hamiltonian, settings, run, bound.start, resumed, runner_on(executor)
+    options = Options(callback, progress, checkpoint, executor)
+    (result,) = solve_all([problem], [initial], settings, backend, options, worker)
+    if isinstance(result, Exception):
+        try:
+            raise result
+        finally:
+            del result  # or this frame and the error would keep each other, and the arrays, alive
+    return result
+
+
+def solve_all(
+    problems: Sequence[Problem],
+    initials: Sequence[Any],
+    settings: Settings,
+    backend: str | Backend | None,
+    options: Options,
+    worker: bool = False,
+) -> list[Result]:
+    """Each problem's state or error. A mistake that they all share is raised at once."""
+    for problem in problems:
+        require_problem(problem)
+    if options.callback is not None and not callable(options.callback):
+        raise InputTypeError(
+            f"callback must be a function of one step, got {shown(options.callback)}"
+        )
+    if options.progress not in (None, True, False):
+        raise InputTypeError(f"progress must be True, False or None, got {shown(options.progress)}")
+    if backend is not None:
+        choose_backend(backend, ())
+    ranks = _ranks_of(backend)
+    options = options._replace(executor=checked_executor(options.executor, ranks))
+    jobs, results = {}, {}
+    for place, (problem, initial) in enumerate(zip(problems, initials, strict=True)):
+        try:
+            with ranks.guard():
+                jobs[place] = prepare(problem, initial, backend, settings.method, worker)
+        except Exception as error:
+            results[place] = error
+    found = solve_jobs(jobs, settings, options) | results
+    return [found[place] for place in range(len(problems))]
+
+
+def doubts_about(
+    results: Sequence[GroundState | BaseException], labels: Sequence[str], form: str
+) -> list[Warning]:
+    """The warnings and failures of many problems. `form` joins a label to a warning's text."""
+    doubts: list[Warning] = []
+    for result, label in zip(results, labels, strict=True):
+        if isinstance(result, GroundState):
+            doubts += [type(warning)(form.format(label, warning)) for warning in result.warnings]
+        else:
+            doubts.append(
+                ConvergenceWarning(f"{label} failed with {type(result).__name__}: {result}")
             )
-            state = _result(
-                problem, bound, origin, _in_gauge(bound, outcome, settings, complex_start), run
-            )
-            if keeper:
-                keeper.finish(state, run, outcome.stop)
-        return with_graph(state, bound) if tracked else state
+    return doubts
 
 
-def _in_gauge(bound: Bound, outcome: Outcome, settings: Settings, complex_start: bool) -> Outcome:
-    """The state with its free phases fixed, and complex if the start was."""
-    point, hamiltonian = outcome.point, bound.hamiltonian
-    psi, linear = point.psi, point.linear
-    if is_complex(psi) and isinstance(settings.method, RLBFGS | None):
-        phase = unit_phase(hamiltonian, psi)
-        psi, linear = phase * psi, phase * linear
-    elif complex_start:
-        psi, linear = map(hamiltonian.basis.backend.as_complex, (psi, linear))
-    return outcome._replace(point=point._replace(psi=psi, linear=linear))
+def _ranks_of(backend: str | Backend | None) -> Communicator:
+    return backend.ranks if isinstance(backend, Backend) else Communicator()
 
 
-def _result(
-    problem: Problem, bound: Bound, origin: Origin, outcome: Outcome, run: Run
-) -> GroundState:
-    seen = observe(bound.hamiltonian, outcome.point)
-    energy, doubts = judge(bound.hamiltonian, outcome, seen, run.iterations)
-    state = ground_state(problem, outcome.point.psi, seen, origin, History._of(run.records))
-    return dataclasses.replace(
-        state,
-        converged=outcome.stop is Stop.CONVERGED and not outcome.doubt,
-        minima=(energy, *(energy + gap for gap in run.bookmark.gaps)),
-        warnings=tuple(doubts),
-    )
+def _issue(doubts: Iterable[Warning], ranks: Communicator) -> None:
+    with ranks.together():  # a filter may turn a warning into an error
+        for doubt in doubts if ranks.rank == 0 else ():
+            warnings.warn(doubt, stacklevel=3)

@@ -2,20 +2,22 @@
 
 import dataclasses
 import itertools
+import traceback
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import Any
 
-from becalm._api.binding import require_problem
+from becalm._api.jobs import require_problem, with_own_arrays
 from becalm._api.remote import checked_executor, received, submit
-from becalm._api.solve import checked_settings, solve_quietly
+from becalm._api.solve import doubts_about, solve_quietly
 from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import choose_backend
-from becalm._errors import ConvergenceWarning, InputError, InputTypeError, unknown_name
-from becalm._model.checks import sequence, shown
-from becalm._model.problem import Problem, leaves, parameters
-from becalm._solvers.result import GroundState
+from becalm._errors import InputError, InputTypeError, unknown_name
+from becalm._ground.methods import checked_settings
+from becalm._model.checks import leaves, sequence, shown
+from becalm._problem import Problem, parameters
+from becalm._result import GroundState
 
 _SETTINGS = ("method", "initial", "tol", "max_iterations", "starts", "seed")
 _PASSED_ON = ("initial", "backend", "callback", "progress")
@@ -48,17 +50,10 @@ def sweep(
     results = dict(
         solve_each([(problem.replace(**point), solve_options) for point in points], executor)
     )
-    states: list[GroundState | None] = []
-    for index, point in enumerate(points):
-        result, where = results[index], describe_point(point)
-        if isinstance(result, GroundState):
-            doubts = [type(warning)(f"at {where}: {warning}") for warning in result.warnings]
-        else:
-            doubts = [ConvergenceWarning(f"{where} failed with {type(result).__name__}: {result}")]
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
-        states.append(result if isinstance(result, GroundState) else None)
-    return states
+    ordered = [results[index] for index in range(len(points))]
+    for doubt in doubts_about(ordered, list(map(describe_point, points)), "at {}: {}"):
+        warnings.warn(doubt, stacklevel=2)
+    return [result if isinstance(result, GroundState) else None for result in ordered]
 
 
 def combinations(swept: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -92,8 +87,10 @@ def solve_each(
         yield from ((index, _attempt(*task)) for index, task in enumerate(tasks))
         return
     for index, result in _on_executor(executor, tasks):
-        solved = isinstance(result, GroundState)
-        yield index, dataclasses.replace(result, problem=jobs[index][0]) if solved else result
+        if isinstance(result, GroundState):  # with the user's own functions and classes
+            problem = with_own_arrays(jobs[index][0], result._origin.basis.backend)
+            result = dataclasses.replace(result, problem=problem)
+        yield index, result
 
 
 def _task(
@@ -117,6 +114,7 @@ def _attempt(problem: Problem, settings: Any, passed: Mapping[str, Any]) -> Grou
     try:
         return solve_quietly(problem, settings, **passed)
     except Exception as error:
+        error.add_note("".join(traceback.format_tb(error.__traceback__)))
         return error.with_traceback(None)  # whose frames would keep the solve's arrays alive
 
 

@@ -1,19 +1,25 @@
 """The finite-difference check that every term should pass."""
 
+from typing import Any
+
 import numpy as np
 
+from becalm._algorithms.objective import Point
 from becalm._backends import Array
-from becalm._backends.registry import get_backend
+from becalm._backends.registry import get_backend, is_device_array
 from becalm._basis.basis import Basis
-from becalm._basis.spectral import Spectrum
 from becalm._errors import InputTypeError
 from becalm._model.checks import shown
 from becalm._model.grid import Grid
-from becalm._model.problem import Problem, with_parameters
-from becalm._model.terms import CouplingTerm, LocalTerm, PairTerm, Term
+from becalm._operators.assembly import assemble, basis_of
 from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.hessian import Cache, second_variation
+from becalm._problem import Problem, with_arrays
+from becalm._terms.local import LocalTerm
+from becalm._terms.pair import FreeWaves, PairTerm
+from becalm._terms.term import Term
 
-_STEP, _TOLERANCE = 1e-5, 1e-6
+_STEP, _TOLERANCE = 1e-5, 1e-6  # central differences are then good to about 1e-10
 
 
 def check_term(term: Term, grid: Grid | None = None) -> None:
@@ -29,25 +35,41 @@ def check_term(term: Term, grid: Grid | None = None) -> None:
     if not isinstance(term, Term):
         raise InputTypeError(f"term must be an instance of a term, got {shown(term)}")
     grid = grid or Grid([(-3, 3)] * 3, (12, 10, 14))
-    beta = [[0, 0], [0, 0]] if isinstance(term, CouplingTerm) else 0
-    problem = with_parameters(Problem(grid, beta=beta, terms=[term]), float)
-    (term,) = problem.terms
+    beta = 0 if term._traits.keeps_populations else [[0, 0], [0, 0]]
+    problem = with_arrays(Problem(grid, beta=beta, terms=[term]), _plain, 0.0)
+    (term,), basis = problem.terms, basis_of(problem, get_backend())
     if isinstance(term, LocalTerm):
         _check_local(term)
-    operator = Hamiltonian(problem, get_backend())
     if isinstance(term, PairTerm):
-        _check_bounds(term, operator.basis)
-    without = Hamiltonian(problem.replace(terms=()), get_backend())
-    psi, change = np.random.default_rng(0).normal(
-        size=(2, operator.basis.components, operator.basis.points)
+        _check_bounds(term, basis)
+    whole = assemble([problem], basis, None)
+    psi, change = np.random.default_rng(0).normal(size=(2, 1, basis.components, basis.points))
+    check_derivatives(whole.with_attributes(terms=whole.terms[-1:]), psi, change)
+
+
+def _plain(array: Array) -> Any:
+    return float(array) if is_device_array(array) else array
+
+
+def check_derivatives(hamiltonian: Hamiltonian, psi: Array, change: Array) -> None:
+    """That the energy, the action and the linearisation agree, along a change of ψ."""
+    basis, to_host = hamiltonian.basis, hamiltonian.basis.backend.to_host
+    action, up, down = (hamiltonian(psi + step * change) for step in (0.0, _STEP, -_STEP))
+    parts = sum(term.energy(psi, basis.density(psi)) for term in hamiltonian.terms)
+    _compare("its energy", to_host(parts), "the energy in its action", to_host(action.energy))
+    slope, numerical = (
+        2 * basis.inner(change, action.values),
+        (up.energy - down.energy) / (2 * _STEP),
     )
-
-    def energy(psi: Array) -> Array:
-        return operator(psi).energy - without(psi).energy
-
-    slope = 2 * operator.basis.inner(change, operator(psi).values - without(psi).values)
-    numerical = (energy(psi + _STEP * change) - energy(psi - _STEP * change)) / (2 * _STEP)
-    _compare("its action on ψ", np.array([slope]), "the gradient of its energy", numerical, 100)
+    _compare(
+        "its action on ψ", to_host(slope), "the gradient of its energy", to_host(numerical), 100
+    )
+    point = Point(psi, None, 0.0, None, None, Cache(None, hamiltonian.background(psi).values))
+    formula, fields = second_variation(hamiltonian, point, change, hamiltonian.linear(change))
+    bent, numerical = basis.field(formula, *fields), (up.values - down.values) / (2 * _STEP)
+    _compare(
+        "its linearisation", to_host(bent), "the derivative of its action", to_host(numerical), 1e4
+    )
 
 
 def _check_local(term: LocalTerm) -> None:
@@ -66,12 +88,7 @@ def _check_local(term: LocalTerm) -> None:
 
 
 def _check_bounds(term: PairTerm, basis: Basis) -> None:
-    class Uncut(Spectrum):
-        def coulomb(self) -> Array:
-            squared = self.squared()
-            return 1 / np.where(squared > 0, squared, np.inf)
-
-    kernel, (least, greatest) = term.kernel(Uncut(basis, real=True, padded=True)), term.bounds()
+    kernel, (least, greatest) = term.kernel(FreeWaves(basis, 1.0)), term.bounds()
     slack = _TOLERANCE * abs(kernel).max()
     if kernel.min() < least - slack or kernel.max() > greatest + slack:
         raise AssertionError(

@@ -1,7 +1,7 @@
 """Everything that knows an array library by name.
 
-`host` is the namespace for small tables (coordinates, wavenumbers, stencils), which are built in
-double precision on the CPU and then moved to the backend.
+`host` is the namespace for small tables (coordinates, wavenumbers, stencils), and for the numbers
+that steer each item of a batch. Both are in double precision, on the CPU.
 """
 
 import numpy as host
@@ -16,12 +16,15 @@ from becalm._backends.kernels.pointwise import (
     overlap,
     parts,
     positive,
+    tiny,
 )
+from becalm._backends.space import Space
 
 __all__ = [
     "Array",
     "Backend",
     "Pass",
+    "Space",
     "Transform",
     "abs2",
     "host",
@@ -29,4 +32,5 @@ __all__ = [
     "overlap",
     "parts",
     "positive",
+    "tiny",
 ]

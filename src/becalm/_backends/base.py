@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from importlib import import_module
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +22,9 @@ from becalm._backends.kernels.pointwise import (
 from becalm._backends.machine import default_threads, free_host_memory, widen_heap
 from becalm._backends.ranks.communicator import Communicator
 from becalm._errors import unknown_name
+
+# Measured on the layer: on a CPU, larger batches fall out of the cache and get slower.
+_CPU_BATCH = 2**19
 
 
 class Backend:
@@ -94,6 +98,11 @@ class Backend:
                 return known
         raise unknown_name(f"{self.name} device", device, map(str, self.devices()))
 
+    @property
+    def largest_batch(self) -> float:
+        """The points in a batch beyond which a larger one is no faster."""
+        return _CPU_BATCH
+
     def free_memory(self) -> int:
         return free_host_memory() // self.ranks.on_this_machine
 
@@ -144,15 +153,29 @@ class Backend:
         """A NumPy array with the same values. Every transfer to the host comes through here."""
         return np.asarray(self.xp.asarray(array, device=self._default_device))
 
-    def fetch(self, *vectors: Array) -> list[float]:
-        """The entries of some small vectors, in a single transfer."""
-        numbers: list[float] = self.to_host(self.xp.concat(vectors)).tolist()
-        return numbers
+    def fetch(self, *numbers: Array) -> Array:
+        """Small arrays of shape (batch, n, ...), as the rows of a host table, in one transfer.
 
-    def fetch_each(self, vectors: Sequence[Array]) -> list[Array]:
-        """Small vectors as host arrays in double precision, in a single transfer."""
-        ends = np.cumsum([vector.shape[0] for vector in vectors])
-        return np.split(np.array(self.fetch(*vectors)), ends[:-1])
+        An array gives n rows, each with an entry for each item, in double precision.
+        """
+        joined = self.to_host(self._beside(numbers))
+        return joined.reshape(len(joined), -1).T.astype(float)
+
+    def _beside(self, arrays: Sequence[Array]) -> Array:
+        return arrays[0] if len(arrays) == 1 else self.xp.concat(arrays, axis=1)
+
+    def fetch_each(self, arrays: Sequence[Array]) -> list[Array]:
+        """Small arrays of shape (batch, n), on the host, in one transfer."""
+        table, ends = self.fetch(*arrays).T, accumulate(array.shape[1] for array in arrays)
+        return [table[:, start:end] for start, end in pairwise([0, *ends])]
+
+    def copy(self, array: Array) -> Array:
+        """A copy, through which gradients flow."""
+        return self.xp.asarray(array, copy=True)
+
+    def unstack(self, array: Array) -> list[Array]:
+        """The items of a batch, without its axis."""
+        return [array[item, ...] for item in range(array.shape[0])]
 
     def assign(self, array: Array, index: Any, value: Array) -> Array:
         """Set array[index], in place where the library allows it."""
@@ -161,8 +184,8 @@ class Backend:
         array[index] = value
         return array
 
-    def assign_difference(self, matrix: Array, row: int, a: Array, b: Array) -> Array:
-        return self.assign(matrix, (row, ...), a - b)
+    def assign_difference(self, array: Array, index: Any, a: Array, b: Array) -> Array:
+        return self.assign(array, index, a - b)
 
     # Autograd, where the library has it
 
@@ -188,42 +211,44 @@ class Backend:
 
     def _reduce(self, wanted: Pass) -> Mapped:
         xp = self.xp
-        sums = [xp.sum(a, axis=1) if b is None else self._dot(a, b) for a, b in wanted.dots]
-        return Mapped(wanted.fields, sums, [xp.reshape(xp.max(a), (1,)) for a in wanted.maxima])
+        sums = [
+            xp.sum(a, axis=2, keepdims=True) if b is None else self._dot(a, b)
+            for a, b in wanted.dots
+        ]
+        maxima = [xp.max(a, axis=(1, 2), keepdims=True) for a in wanted.maxima]
+        return Mapped(wanted.fields, sums, maxima)
 
     def _dot(self, a: Array, b: Array) -> Array:
-        return self.xp.sum(overlap(a, b), axis=1)
+        return self.xp.sum(overlap(a, b), axis=2, keepdims=True)
 
     def dot(self, a: Array, b: Array) -> Array:
         """The sum of Re(conj(a) b) over the grid, for each component."""
         return self.ranks.sum(self._dot(a, b))
 
     def profiles(self, array: Array, how: str, split: int = 0) -> list[Array]:
-        """For each grid axis, the "sum", "min" or "max" over the components and the other axes.
+        """For each grid axis, the "sum", "min" or "max" over the other axes.
 
-        The array has shape (components, *grid), and ranks share its grid axis `split`.
+        The array has shape (rows, *grid), and ranks share its grid axis `split`.
         """
-        reduce = getattr(self.xp, how)
-        array = array[0, ...] if array.shape[0] == 1 else reduce(array, axis=0)
-        found = []
-        while array.ndim > 1:
-            found.append(reduce(array, axis=tuple(range(1, array.ndim))))
-            array = reduce(array, axis=0)
+        reduce, found = getattr(self.xp, how), []
+        while array.ndim > 2:
+            found.append(reduce(array, axis=tuple(range(2, array.ndim))))
+            array = reduce(array, axis=1)
         found.append(array)
         if self.ranks.size == 1:
             return found
         return [
-            np.concatenate(pieces) if axis == split else reduce(np.stack(pieces), axis=0)
+            np.concatenate(pieces, axis=1) if axis == split else reduce(np.stack(pieces), axis=0)
             for axis, pieces in enumerate(zip(*self.ranks.collect(found), strict=True))
         ]
 
     def products(self, rows: Array, vector: Array) -> Array:
-        """The inner product of each row with a real vector."""
-        return self.ranks.sum(rows @ vector)
+        """The inner product of each row with a real vector, as a row."""
+        return self.ranks.sum(vector @ rows.mT)
 
     def combination(self, vector: Array, weights: Array, rows: Array) -> Array:
-        """A real vector plus a weighted sum of the rows."""
-        return vector + weights @ rows
+        """A real vector plus the rows, weighted by a row of numbers."""
+        return vector + (weights * rows if rows.shape[1] == 1 else weights @ rows)
 
     def scale(self, array: Array, factor: Array) -> Array:
         """Multiply an array that the caller owns by a real factor, in place where possible."""
@@ -231,12 +256,12 @@ class Backend:
         return array
 
     def real_vector(self, field: Array) -> Array:
-        """A field as one real vector, in which the inner product is the plain one."""
+        """Each item of a field as one real row, in which the inner product is the plain one."""
         if is_complex(field):
             field = self.xp.stack([self.xp.real(field), self.xp.imag(field)], axis=-1)
-        return self.xp.reshape(field, (-1,))
+        return self.xp.reshape(field, (field.shape[0], 1, -1))
 
     def from_real_vector(self, vector: Array, like: Array) -> Array:
         if is_complex(like):
-            vector = vector[0::2] + 1j * vector[1::2]
+            vector = vector[..., 0::2] + 1j * vector[..., 1::2]
         return self.xp.reshape(vector, like.shape)

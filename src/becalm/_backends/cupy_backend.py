@@ -1,5 +1,6 @@
 """CuPy, on a CUDA device."""
 
+import math
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -39,6 +40,10 @@ class CuPyBackend(Backend):
         namespace, device, *rest = super()._arguments(threads)
         return namespace, device.id, *rest
 
+    @property
+    def largest_batch(self) -> float:
+        return math.inf
+
     def free_memory(self) -> int:
         with self.device:
             return int(self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
@@ -51,7 +56,7 @@ class CuPyBackend(Backend):
         return cupy.asnumpy(array)
 
     def real_vector(self, field: Array) -> Array:
-        return field.ravel().view(self.dtype)
+        return cupy.ascontiguousarray(field).reshape(len(field), 1, -1).view(self.dtype)
 
     def from_real_vector(self, vector: Array, like: Array) -> Array:
         return vector.view(like.dtype).reshape(like.shape)

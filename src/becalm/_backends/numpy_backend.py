@@ -14,7 +14,8 @@ from becalm._backends.kernels.fusion import fused_map, fusion_pays
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
 from becalm._backends.settings import BorrowedSetting
 
-_BLOCK = 2**16
+_BLOCK = 2**16  # points; the few temporaries of a formula then fit a core's cache
+_vecdot: Any = np.vecdot  # whose stubs lack keepdims
 
 
 @cache
@@ -49,16 +50,18 @@ class NumPyBackend(Backend):
     def to_host(self, array: Array) -> Array:
         return np.asarray(array)
 
-    def fetch(self, *vectors: Array) -> list[float]:
-        numbers: list[float] = np.concatenate(vectors).tolist()
-        return numbers
+    def _beside(self, arrays: Sequence[Array]) -> Array:
+        return np.concatenate(arrays, axis=1)
 
-    def assign_difference(self, matrix: Array, row: int, a: Array, b: Array) -> Array:
-        np.subtract(a, b, out=matrix[row])
-        return matrix
+    def unstack(self, array: Array) -> list[Array]:
+        return list(array)
+
+    def assign_difference(self, array: Array, index: Any, a: Array, b: Array) -> Array:
+        np.subtract(a, b, out=array[index])
+        return array
 
     def _evaluate(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
-        if fields[0].shape[1] <= 2 * _BLOCK:
+        if fields[0].shape[2] <= 2 * _BLOCK:
             return self._reduce(formula(*fields))
         if fusion_pays(fields[0].size * self.ranks.size, self.long_run):
             fused = fused_map(formula, fields, self.threads)
@@ -69,30 +72,35 @@ class NumPyBackend(Backend):
         )
 
     def _reduce(self, wanted: Pass) -> Mapped:
-        sums = [a.sum(axis=1) if b is None else np.vecdot(a, b).real for a, b in wanted.dots]
-        return Mapped(wanted.fields, sums, [a.max().reshape(1) for a in wanted.maxima])
+        sums = [
+            np.add.reduce(a, 2, keepdims=True) if b is None else _vecdot(a, b, keepdims=True).real
+            for a, b in wanted.dots
+        ]
+        maxima = [np.maximum.reduce(a, (1, 2), keepdims=True) for a in wanted.maxima]
+        return Mapped(wanted.fields, sums, maxima)
 
     def _dot(self, a: Array, b: Array) -> Array:
-        if a.shape[1] <= 2 * _BLOCK:
-            return np.vecdot(a, b).real
+        if a.shape[2] <= 2 * _BLOCK:
+            return _vecdot(a, b, keepdims=True).real
         return self._evaluate(lambda a, b: Pass(dots=[(a, b)]), (a, b)).sums[0]
 
     def products(self, rows: Array, vector: Array) -> Array:
-        if vector.size <= 4 * _BLOCK:
-            return self.ranks.sum(rows @ vector)
-        partial = in_blocks(lambda s: rows[:, s] @ vector[s], vector.size, 2 * _BLOCK, self.threads)
+        if (length := vector.shape[2]) <= 4 * _BLOCK:
+            return super().products(rows, vector)
+        partial = in_blocks(
+            lambda span: vector[..., span] @ rows[..., span].mT, length, 2 * _BLOCK, self.threads
+        )
         return self.ranks.sum(np.sum(partial, axis=0))
 
     def combination(self, vector: Array, weights: Array, rows: Array) -> Array:
-        if vector.size <= 4 * _BLOCK:
-            return vector + np.dot(weights, rows)
-        total = np.empty_like(vector)
+        if (length := vector.shape[2]) <= 4 * _BLOCK:
+            return super().combination(vector, weights, rows)
+        total, product = np.empty_like(vector), np.multiply if rows.shape[1] == 1 else np.matmul
 
         def work(span: slice) -> None:
-            added = weights[0] * rows[0, span] if len(rows) == 1 else weights @ rows[:, span]
-            np.add(vector[span], added, out=total[span])
+            np.add(vector[..., span], product(weights, rows[..., span]), out=total[..., span])
 
-        in_blocks(work, vector.size, _BLOCK, self.threads)
+        in_blocks(work, length, _BLOCK, self.threads)
         return total
 
     def scale(self, array: Array, factor: Array) -> Array:
@@ -101,14 +109,14 @@ class NumPyBackend(Backend):
         factor = np.broadcast_to(factor, array.shape)
 
         def work(rows: slice) -> None:
-            array[:, rows] *= factor[:, rows]
+            array[:, :, rows] *= factor[:, :, rows]
 
-        rows = array.shape[1]
+        rows = array.shape[2]
         in_blocks(work, rows, -(-rows // self.threads), self.threads)
         return array
 
     def real_vector(self, field: Array) -> Array:
-        return np.ascontiguousarray(field).reshape(-1).view(self.dtype)
+        return np.ascontiguousarray(field).reshape(len(field), 1, -1).view(self.dtype)
 
     def from_real_vector(self, vector: Array, like: Array) -> Array:
         return vector.view(like.dtype).reshape(like.shape)

@@ -1,5 +1,6 @@
 """PyTorch, on any of its devices."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -12,13 +13,18 @@ from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFor
 from becalm._backends.settings import BorrowedSetting
 from becalm._errors import InputError
 
-_BLOCK = 2**17
+_BLOCK = 2**17  # points; the few temporaries of a formula then fit the cores' caches
+_FOR_BLAS = 2**12  # points, below which a temporary product costs nothing
 
 
 def _set_threads(threads: int) -> Callable[[], object]:
     before = torch.get_num_threads()
     torch.set_num_threads(threads)
     return lambda: torch.set_num_threads(before)
+
+
+def _real(field: Array) -> Array:
+    return torch.view_as_real(field.resolve_conj()) if field.is_complex() else field
 
 
 _THREADS = BorrowedSetting(_set_threads)
@@ -43,6 +49,10 @@ class TorchBackend(Backend):
                 f" The devices here are: {', '.join(self.devices())}."
             ) from error
 
+    @property
+    def largest_batch(self) -> float:
+        return super().largest_batch if self.device.type == "cpu" else math.inf
+
     def free_memory(self) -> int:
         if self.device.type != "cuda":
             return super().free_memory()
@@ -65,8 +75,16 @@ class TorchBackend(Backend):
     def to_host(self, array: Array) -> Array:
         return array.numpy(force=True)
 
-    def fetch(self, *vectors: Array) -> list[float]:
-        return torch.cat(vectors).tolist()
+    def _beside(self, arrays: Sequence[Array]) -> Array:
+        return torch.cat(list(arrays), dim=1)
+
+    def copy(self, array: Array) -> Array:
+        return array.clone()
+
+    def unstack(self, array: Array) -> list[Array]:
+        # Indexing would cost a whole batch of zeros for each item, on the way back. A lone item is
+        # an ordinary view, which the user may change in place.
+        return [array.squeeze(0)] if len(array) == 1 else list(array.unbind())
 
     def tracks(self, value: object) -> bool:
         if not isinstance(value, torch.Tensor):
@@ -83,7 +101,7 @@ class TorchBackend(Backend):
 
     def _evaluate(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         whole = self.device.type != "cpu" or torch.is_grad_enabled()
-        if whole or fields[0].shape[1] <= 2 * _BLOCK:
+        if whole or fields[0].shape[2] <= 2 * _BLOCK:
             return self._reduce(formula(*fields))
         # One block at a time: PyTorch's own threads share the work within each.
         return map_in_blocks(
@@ -91,18 +109,20 @@ class TorchBackend(Backend):
         )
 
     def _reduce(self, wanted: Pass) -> Mapped:
-        sums = [a.sum(dim=1) if b is None else self._dot(a, b) for a, b in wanted.dots]
-        return Mapped(wanted.fields, sums, [a.max().reshape(1) for a in wanted.maxima])
+        sums = [a.sum(2, keepdim=True) if b is None else self._dot(a, b) for a, b in wanted.dots]
+        return Mapped(wanted.fields, sums, [a.amax((1, 2), keepdim=True) for a in wanted.maxima])
 
     def _dot(self, a: Array, b: Array) -> Array:
         # BLAS adds in sequence, which in single precision would lose digits on a large grid.
-        if a.shape[0] == b.shape[0] == 1 and self.precision == "float64":
-            return torch.dot(self.real_vector(a), self.real_vector(b)).reshape(1)
-        return super()._dot(a, b)
+        lone = a.shape[:2] == b.shape[:2] == (1, 1) and a.shape[2] > _FOR_BLAS
+        if lone and self.precision == "float64":
+            return torch.dot(_real(a).reshape(-1), _real(b).reshape(-1)).reshape(1, 1, 1)
+        if a.is_complex():
+            return (_real(a) * _real(b)).sum((2, 3)).unsqueeze(2)
+        return (a * b).sum(2, keepdim=True)
 
     def real_vector(self, field: Array) -> Array:
-        real = torch.view_as_real(field.resolve_conj()) if field.is_complex() else field
-        return real.reshape(-1)
+        return _real(field).reshape(len(field), 1, -1)
 
     def from_real_vector(self, vector: Array, like: Array) -> Array:
         if like.is_complex():

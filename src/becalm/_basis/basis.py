@@ -1,45 +1,60 @@
 """A grid on a backend: the shape of its fields, and integrals over them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from becalm._backends import Array, Backend, Pass, abs2, host
-from becalm._backends.kernels.pointwise import Mapped, PointwiseFormula
+from becalm._backends import Array, Backend, Space, abs2, host
 from becalm._model.grid import Grid
 
 
-class Basis:
+class Basis(Space):
+    """Fields are flat, of shape (batch, components, points). A rank holds its own `rows` of x."""
+
     def __init__(self, grid: Grid, backend: Backend, components: int = 1) -> None:
-        self.grid, self.backend, self.components = grid, backend, components
-        self.xp = backend.xp
+        super().__init__(backend, grid.cell_volume)
+        self.grid, self.components = grid, components
         self.rows = backend.ranks.share(grid.shape[0])
         self.local_shape = (self.rows.stop - self.rows.start, *grid.shape[1:])
         self.points = math.prod(grid.shape)
-        self.cell = grid.cell_volume
+        self.volume = math.prod(grid.lengths)
+        # The kinetic energies of the longest wave and the shortest.
+        self.lowest_kinetic = 0.5 * (math.pi / max(grid.lengths)) ** 2
         self.highest_kinetic = sum(0.5 * (math.pi / h) ** 2 for h in grid.spacing)
 
     def __reduce__(self) -> tuple[type["Basis"], tuple[Grid, Backend, int]]:
         return Basis, (self.grid, self.backend, self.components)
 
+    def with_shape(self, shape: Sequence[int]) -> "Basis":
+        return Basis(Grid(self.grid.box, shape, self.grid.boundary), self.backend, self.components)
+
+    def with_backend(self, backend: Backend) -> "Basis":
+        return Basis(self.grid, backend, self.components)
+
     def flat(self, array: Array) -> Array:
-        return self.backend.reshape(array, (array.shape[0], -1))
+        return self.backend.reshape(array, (*array.shape[:2], -1))
 
     def unflat(self, field: Array) -> Array:
-        return self.backend.reshape(field, (field.shape[0], *self.local_shape))
+        return self.backend.reshape(field, (*field.shape[:2], *self.local_shape))
 
     def spread(self, array: Array) -> Array:
-        """The field of an array that broadcasts against (components, *grid)."""
-        shape = (array.shape[0], *self.local_shape)
+        """The field of an array that broadcasts against (batch, components, *grid)."""
+        shape = (*array.shape[:2], *self.local_shape)
         if tuple(array.shape) != shape:
             array = array + self.backend.zeros(shape)
         return self.flat(array)
+
+    def over_axes(self, number: Array) -> Array:
+        """A number for each item, shaped to multiply an array that is not flat."""
+        if not getattr(number, "ndim", 0):
+            return number
+        return self.backend.reshape(number, (number.shape[0], 1, *[1] * self.grid.ndim))
 
     def along(self, axis: int, values: Array, split: int = 0) -> Array:
         """A host vector over one whole axis, moved here and shaped to broadcast."""
         if axis == split:
             values = values[self.backend.ranks.share(len(values))]
-        shape = [1] * (self.grid.ndim + 1)
-        shape[axis + 1] = len(values)
+        shape = [1] * (self.grid.ndim + 2)
+        shape[axis + 2] = len(values)
         return self.backend.asarray(values.reshape(shape))
 
     def coordinate(self, axis: int, split: int = 0) -> Array:
@@ -47,39 +62,32 @@ class Basis:
 
     def column(self, values: Sequence[float]) -> Array:
         """One number for each component, shaped to multiply a field."""
-        return self.backend.asarray(host.array(values)[:, None])
-
-    def map(self, formula: PointwiseFormula, *fields: Array) -> Mapped:
-        """Evaluate a pointwise formula. Its sums come back as integrals."""
-        results, sums, maxima = self.backend.map(formula, *fields)
-        return Mapped(results, [value * self.cell for value in sums], maxima)
-
-    def field(self, formula: Callable[..., Array], *fields: Array) -> Array:
-        """Evaluate a pointwise formula that returns a single field."""
-        return self.backend.map(lambda *f: Pass([formula(*f)]), *fields).fields[0]
-
-    def plus(self, field: Array, factor: Array, other: Array) -> Array:
-        return self.field(lambda field, other: field + factor * other, field, other)
+        return self.numbers(host.array([values]))
 
     def density(self, psi: Array) -> Array:
         return self.field(abs2, psi)
 
-    def dot(self, a: Array, b: Array) -> Array:
-        """∫Re(conj(a) b), for each component."""
-        return self.backend.dot(a, b) * self.cell
-
-    def total(self, values: Array) -> Array:
-        """The sum over components, which keeps their axis."""
-        return values if values.shape[0] == 1 else self.xp.sum(values, axis=0, keepdims=True)
-
-    def inner(self, a: Array, b: Array) -> float:
-        """The inner product of two whole states, on the host."""
-        return sum(self.backend.fetch(self.dot(a, b)))
-
-    def largest(self, formula: Callable[..., Array], *fields: Array) -> Array:
-        """The maximum of a pointwise formula, as a vector of length 1."""
-        return self.backend.map(lambda *f: Pass(maxima=[formula(*f)]), *fields).maxima[0]
-
     def profiles(self, field: Array, how: str) -> list[Array]:
-        """For each axis, the "sum", "min" or "max" over all else, as a host vector."""
-        return self.backend.fetch_each(self.backend.profiles(self.unflat(field), how))
+        """For each axis, the "sum", "min" or "max" over the others, on the host."""
+        return self.profiles_of(self.unflat(field), how)
+
+    def profiles_of(self, array: Array, how: str, split: int = 0) -> list[Array]:
+        """The same for an array that is not flat. Each has shape (batch, components, points)."""
+        backend = self.backend
+        rows = backend.reshape(array, (-1, *array.shape[2:]))
+        found = backend.fetch_each(backend.profiles(rows, how, split))
+        return [profile.reshape(*array.shape[:2], -1) for profile in found]
+
+    def extent(self, density: Array) -> tuple[Array, Array]:
+        """The centre of mass and the root-mean-square width, each of shape (batch, axes)."""
+        xp, backend = self.xp, self.backend
+        profiles = backend.profiles(self.unflat(self.total(density))[:, 0, ...], "sum")
+        centres, widths = [], []
+        for points, profile in zip(self.grid.axes, profiles, strict=True):
+            middle = float(points[len(points) // 2])  # keeps digits in a box far from the origin
+            x = backend.asarray(points - middle)
+            weight = profile / xp.sum(profile, axis=1, keepdims=True)
+            centre = xp.sum(weight * x, axis=1, keepdims=True)
+            centres.append(centre + middle)
+            widths.append(xp.sum(weight * (x - centre) ** 2, axis=1, keepdims=True) ** 0.5)
+        return xp.concat(centres, axis=1), xp.concat(widths, axis=1)

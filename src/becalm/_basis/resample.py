@@ -1,13 +1,14 @@
 """Fields carried from one grid to another, an axis at a time."""
 
+import math
 from collections.abc import Sequence
 
 from becalm._backends import Array, Backend, Transform, host, is_complex
 from becalm._backends.fft.providers import cut
 from becalm._basis.basis import Basis
 
-_STENCIL = 12
-_ROWS_AT_ONCE = 64
+_STENCIL = 12  # points; enough that a smooth field is carried to about 1e-7
+_ROWS_AT_ONCE = 64  # of the banded matrix; more would mostly multiply zeros
 
 
 def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) -> Array:
@@ -30,15 +31,15 @@ def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) 
         else:
             shared = axis == 0 and backend.ranks.size > 1
             if shared:
-                array = backend.ranks.transpose(array, whole=1, split=2, length=shape[0])
+                array = backend.ranks.transpose(array, whole=2, split=3, length=shape[0])
             if same_box and old.boundary[axis] == "periodic" and shape[axis] % size == 0:
                 array = array[
-                    (*[slice(None)] * (axis + 1), slice(None, None, shape[axis] // size), ...)
+                    (*[slice(None)] * (axis + 2), slice(None, None, shape[axis] // size), ...)
                 ]
             else:
                 array = interpolate(array, source, axis, new.axes[axis])
             if shared:
-                array = backend.ranks.transpose(array, whole=2, split=1, length=shape[1])
+                array = backend.ranks.transpose(array, whole=3, split=2, length=shape[1])
         shape[axis] = size
     return backend.contiguous(target.flat(array))
 
@@ -51,7 +52,7 @@ def _refine(
     modes = Transform(backend, shape, boundary, [axis], real).forward(array) * (size / n)
 
     def band(start: int, stop: int) -> Array:
-        return cut(modes, axis + 1, start, stop)
+        return cut(modes, axis + 2, start, stop)
 
     # The highest mode of a coarse grid stands for two of a finer one.
     if kind == "periodic":
@@ -62,8 +63,8 @@ def _refine(
         low, high = [band(0, n - 1), (0.5 if kind == "dirichlet" else 1.0) * band(n - 1, n)], []
     gap = list(modes.shape)
     wanted = size // 2 + 1 if real and kind == "periodic" else size
-    gap[axis + 1] = wanted - sum(piece.shape[axis + 1] for piece in low + high)
-    padded = backend.xp.concat([*low, backend.zeros(gap, like=modes), *high], axis=axis + 1)
+    gap[axis + 2] = wanted - sum(piece.shape[axis + 2] for piece in low + high)
+    padded = backend.xp.concat([*low, backend.zeros(gap, like=modes), *high], axis=axis + 2)
     return Transform(backend, finer, boundary, [axis], real).inverse(padded)
 
 
@@ -73,9 +74,9 @@ def interpolate(array: Array, source: Basis, axis: int, points: Array) -> Array:
     (lo, hi), n = grid.box[axis], grid.shape[axis]
     first, weights = _stencils((points - grid.axes[axis][0]) / grid.spacing[axis], n)
     weights[(points < lo) | (points > hi)] = 0
-    before, after = tuple(array.shape[: axis + 1]), tuple(array.shape[axis + 2 :])
-    lines = backend.reshape(array, (int(host.prod(before)), n, -1) if after else (-1, n))
-    pieces = []
+    before, after = tuple(array.shape[: axis + 2]), tuple(array.shape[axis + 3 :])
+    lines = backend.reshape(array, (math.prod(before), n, -1) if after else (before[0], -1, n))
+    pieces, along = [], 1 if after else 2
     for start in range(0, len(points), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         columns = first[rows, None] - first[start] + host.arange(weights.shape[1])
@@ -84,9 +85,9 @@ def interpolate(array: Array, source: Basis, axis: int, points: Array) -> Array:
         )
         host.put_along_axis(dense, columns, weights[rows], axis=1)
         block = backend.asarray(dense)
-        span = cut(lines, 1, int(first[start]), int(first[start]) + dense.shape[1])
+        span = cut(lines, along, int(first[start]), int(first[start]) + dense.shape[1])
         pieces.append(block @ span if after else span @ block.T)
-    return backend.reshape(xp.concat(pieces, axis=1), (*before, len(points), *after))
+    return backend.reshape(xp.concat(pieces, axis=along), (*before, len(points), *after))
 
 
 def _stencils(positions: Array, n: int) -> tuple[Array, Array]:

@@ -8,18 +8,18 @@ from becalm._backends.registry import choose_backend, is_device_array
 from becalm._basis.basis import Basis
 from becalm._model.checks import finite_values
 from becalm._model.fields import as_host_array, check_values
-from becalm._model.formula import parse_formula
+from becalm._model.formula import may_have_walls, parse_formula
 from becalm._model.grid import host_coordinates
 
 
 def sample(name: str, value: Any, basis: Basis, real: bool) -> Array:
-    """A field with one row, or one for each component. Under MPI, no rank reads beyond its slab."""
+    """A batch of one, with one component or all. Under MPI, no rank reads beyond its slab."""
     backend, grid = basis.backend, basis.grid
     if isinstance(value, tuple):
         rows = [sample(name, entry, Basis(grid, backend), real) for entry in value]
         if any(map(is_complex, rows)):
             rows = [backend.as_complex(row) for row in rows]
-        return basis.xp.concat(rows)
+        return basis.xp.concat(rows, axis=1)
     with backend.ranks.together():
         values = _local_values(name, value, basis)
     if isinstance(values, list | tuple) and len(values) == basis.components > 1:
@@ -29,10 +29,10 @@ def sample(name: str, value: Any, basis: Basis, real: bool) -> Array:
             choose_backend(backend, [values])  # refuses another library or device
         else:
             values = as_host_array(name, values)
-            finite_values(name, values)
+            finite_values(name, values, walls=real and may_have_walls(value))
         components = basis.components if values.ndim > grid.ndim else None
         check_values(name, values, basis.local_shape, components, real)
-    padding = (1,) * (grid.ndim + 1 - values.ndim)
+    padding = (1,) * (grid.ndim + 2 - values.ndim)
     return basis.spread(backend.reshape(backend.asarray(values), (*padding, *values.shape)))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 from becalm._backends import Array, Transform, is_complex
 from becalm._backends.fft.coulomb import truncated_coulomb
@@ -9,7 +10,7 @@ from becalm._basis.basis import Basis
 from becalm._errors import InputError
 
 
-class Spectrum:
+class Modes:
     """The modes of one transform, as arrays that broadcast against its output."""
 
     def __init__(
@@ -22,20 +23,22 @@ class Spectrum:
     ) -> None:
         grid = basis.grid
         self._basis = basis
-        self._axes = range(grid.ndim) if axes is None else axes
+        self.axes = range(grid.ndim) if axes is None else axes
         self.transform = Transform(
-            basis.backend, grid.shape, boundary or grid.boundary, self._axes, real, padded
+            basis.backend, grid.shape, boundary or grid.boundary, self.axes, real, padded
         )
 
     def wavenumbers(self, axis: int) -> Array:
         """On the host, and over the whole axis."""
         return self.transform.modes(axis) * (math.pi / self._basis.grid.lengths[axis])
 
+    def along(self, axis: int) -> Array:
+        """The component of the wave vector along one of the transformed axes."""
+        return self._basis.along(axis, self.wavenumbers(axis), self.transform.split_axis)
+
     @property
     def k(self) -> list[Array]:
-        """One component of the wave vector for each transformed axis."""
-        split = self.transform.split_axis
-        return [self._basis.along(axis, self.wavenumbers(axis), split) for axis in self._axes]
+        return [self.along(axis) for axis in self.axes]
 
     def squared(self) -> Array:
         first, *others = (k * k for k in self.k)
@@ -46,12 +49,16 @@ class Spectrum:
         return self._basis.coordinate(axis, self.transform.split_axis)
 
     def coulomb(self) -> Array:
+        return self._coulomb
+
+    @cached_property
+    def _coulomb(self) -> Array:
         basis, split = self._basis, self.transform.split_axis
         if basis.grid.ndim != 3:
             raise InputError(f"the Coulomb kernel needs a 3D grid, got one in {basis.grid.ndim}D")
-        waves = [self.wavenumbers(axis) for axis in self._axes]
+        waves = [self.wavenumbers(axis) for axis in self.axes]
         waves[split] = waves[split][basis.backend.ranks.share(len(waves[split]))]
-        return basis.backend.asarray(truncated_coulomb(waves, basis.grid.lengths)[None])
+        return basis.backend.asarray(truncated_coulomb(waves, basis.grid.lengths)[None, None])
 
 
 class Multiplier:
@@ -60,7 +67,7 @@ class Multiplier:
     def __init__(
         self,
         basis: Basis,
-        symbol: Callable[[Spectrum], Array],
+        symbol: Callable[[Modes], Array],
         axes: Sequence[int] | None = None,
         boundary: Sequence[str] | None = None,
         padded: bool = False,
@@ -72,8 +79,22 @@ class Multiplier:
     def __call__(self, field: Array) -> Array:
         basis, real = self._basis, not is_complex(field)
         if real not in self._built:
-            spectrum = Spectrum(basis, real, *self._layout)
-            self._built[real] = spectrum.transform, self._symbol(spectrum)
+            modes = Modes(basis, real, *self._layout)
+            self._built[real] = modes.transform, self._symbol(modes)
         transform, symbol = self._built[real]
-        modes = basis.backend.scale(transform.forward(basis.unflat(field)), symbol)
-        return basis.flat(transform.inverse(modes))
+        spectrum = basis.backend.scale(transform.forward(basis.unflat(field)), symbol)
+        return basis.flat(transform.inverse(spectrum))
+
+
+def momentum(basis: Basis, field: Array, axis: int) -> Array:
+    """−i∂ along an axis, which is taken as periodic."""
+    periodic = ["periodic"] * basis.grid.ndim
+    multiply = Multiplier(basis, lambda modes: modes.k[0], [axis], periodic)
+    return multiply(basis.backend.as_complex(field))
+
+
+def in_turn(factors: Sequence[Callable[[Array], Array]], field: Array) -> Array:
+    """The product of some operators, the first of which acts first."""
+    for factor in factors:
+        field = factor(field)
+    return field

@@ -3,49 +3,60 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from becalm._backends import Array, abs2, host, is_complex
+from becalm._backends import Array, host, is_complex
 from becalm._basis.basis import Basis
-from becalm._basis.spectral import Spectrum
+from becalm._basis.spectral import Modes
 
-_BAND = 7 / 8  # the tail begins at this fraction of a grid's highest wavenumber
+# The tail begins at this fraction of a grid's highest wavenumber. A narrower one could fall
+# between the peaks of a lattice's spectrum.
+_BAND = 7 / 8
 
 
 class Tail(NamedTuple):
-    """Host vectors with an entry for each axis."""
+    """Host arrays of shape (batch, components, axes)."""
 
     norm: Array
     kinetic: Array
     squared_residual: Array  # what cutting the tail off would leave in Hψ
 
 
-class Spectra:
-    """The distribution of a normalised state over the wavenumbers of each axis."""
+class PowerSpectrum:
+    """The distribution of normalised states over the wavenumbers of each axis."""
 
     def __init__(self, basis: Basis, psi: Array) -> None:
-        backend, grid = basis.backend, basis.grid
-        spectrum = Spectrum(basis, real=not is_complex(psi))
-        transform, axes = spectrum.transform, range(grid.ndim)
-        modes = transform.forward(basis.unflat(psi))
-        power = backend.reshape(basis.field(abs2, basis.flat(modes)), modes.shape)
+        backend, self._grid = basis.backend, basis.grid
+        modes = Modes(basis, real=not is_complex(psi))
+        transform, axes = modes.transform, range(basis.grid.ndim)
+        spectrum = transform.forward(basis.unflat(psi))
+        power = backend.reshape(basis.density(basis.flat(spectrum)), spectrum.shape)
         for axis in axes:
             if (counts := transform.multiplicity(axis)).max() > 1:
                 power = backend.scale(power, basis.along(axis, counts, transform.split_axis))
-        profiles = backend.fetch_each(backend.profiles(power, "sum", transform.split_axis))
-        self._grid = grid
-        self._weights = [profile / profile.sum() for profile in profiles]
-        self._modes = [abs(transform.modes(axis)) for axis in axes]
-        self._energies = [0.5 * spectrum.wavenumbers(axis) ** 2 for axis in axes]
-        self.kinetic = float(sum(map(host.dot, self._weights, self._energies)))
+        profiles = basis.profiles_of(power, "sum", transform.split_axis)
+        total = profiles[0].sum(axis=(1, 2), keepdims=True)
+        self._weights = [host.ascontiguousarray(profile) / total for profile in profiles]
+        self._half_waves = [abs(transform.modes(axis)) for axis in axes]
+        self._energies = [0.5 * modes.wavenumbers(axis) ** 2 for axis in axes]
+
+    @property
+    def kinetic(self) -> Array:
+        """The kinetic energy of each item."""
+        return host.sum(list(map(host.vecdot, self._weights, self._energies)), axis=(0, 2))
 
     def tail(self, shape: Sequence[int] | None = None) -> Tail:
         """The waves that a grid of this shape, by default the state's own, would barely hold."""
-        found = []
+        found = host.empty((3, *self._weights[0].shape[:2], self._grid.ndim))
         for axis, size in enumerate(shape or self._grid.shape):
-            outer = self._modes[axis] >= max(min(_BAND * size, size - 2), 2)
-            weight, energy = self._weights[axis][outer], self._energies[axis][outer]
-            found.append((weight.sum(), weight @ energy, weight @ energy**2))
-        return Tail(*host.array(found).T)
+            outer = self._half_waves[axis] >= max(min(_BAND * size, size - 2), 2)
+            weight, energy = self._weights[axis] * outer, self._energies[axis]
+            for moments in found:
+                moments[..., axis], weight = weight.sum(axis=2), weight * energy
+        return Tail(*found)
 
-    def truncation(self, shape: Sequence[int] | None = None) -> float:
+    def tail_energy(self) -> Array:
+        """The kinetic energy in each item's tail: about the error of its energy, if smooth."""
+        return self.tail().kinetic.sum(axis=(1, 2))
+
+    def truncation(self, shape: Sequence[int] | None = None) -> Array:
         """About the residual, on a much finer grid, of the exact solution on this one."""
-        return float(self.tail(shape).squared_residual.sum() ** 0.5)
+        return self.tail(shape).squared_residual.sum(axis=(1, 2)) ** 0.5

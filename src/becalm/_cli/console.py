@@ -12,11 +12,19 @@ from typing import Any, Self
 import typer
 
 from becalm._backends.ranks.communicator import Communicator
-from becalm._errors import InputError, InputTypeError, NoGroundStateError
+from becalm._errors import InputError, InputTypeError, NoGroundStateError, RangeError
 from becalm._version import __version__
 
 UNSOLVED, BAD_INPUT, BUG = 1, 2, 3
-_FORESEEN = (InputError, InputTypeError, NoGroundStateError, OSError, MemoryError, BrokenExecutor)
+_FORESEEN = (
+    RangeError,
+    InputError,
+    InputTypeError,
+    NoGroundStateError,
+    OSError,
+    MemoryError,
+    BrokenExecutor,
+)
 _FORESEEN_NAMES = ("OutOfMemoryError", "KilledWorker")  # of PyTorch and Dask, which may be absent
 
 
@@ -24,8 +32,6 @@ def is_bug(error: BaseException) -> bool:
     """Whether neither the input nor the machine is to blame."""
     if isinstance(error, ImportError):
         return (error.name or "").partition(".")[0] == "becalm"
-    if isinstance(error, OverflowError):  # the solvers' own refusals, unlike Python's, say this
-        return "not finite" not in str(error)
     return not (isinstance(error, _FORESEEN) or type(error).__name__ in _FORESEEN_NAMES)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import typer
 
 from becalm._api.plot import require_matplotlib
-from becalm._api.solve import checked_settings, solve_quietly
+from becalm._api.solve import solve_quietly
 from becalm._backends import Backend
 from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import get_backend
@@ -20,9 +20,10 @@ from becalm._errors import InputError, InputTypeError
 from becalm._files.paths import replacing, same_file, writable_path
 from becalm._files.problem_file import ProblemFile
 from becalm._files.results import save
+from becalm._ground.methods import checked_settings
 from becalm._model.checks import shown, whole_number
 from becalm._plot.views import gather_views
-from becalm._solvers.result import GroundState
+from becalm._result import GroundState
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _MOST_OF_A_MACHINE = 2**16  # threads or GPUs: far beyond any, and within what libraries can count

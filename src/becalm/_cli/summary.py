@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from becalm._api.vortices import find_vortices
 from becalm._files.description import plain
-from becalm._model.problem import units_of
-from becalm._solvers.find import find_vortices
-from becalm._solvers.result import GroundState
+from becalm._problem import units_of
+from becalm._result import GroundState
 
 
 def facts_of(state: GroundState) -> dict[str, Any]:

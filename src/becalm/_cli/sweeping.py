@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import typer
 
-from becalm._api.solve import checked_settings
 from becalm._api.sweep import describe_point, solve_each
 from becalm._backends import Backend
 from becalm._backends.registry import is_array
@@ -27,8 +26,9 @@ from becalm._files.description import describe_problem, describe_settings
 from becalm._files.paths import writable_path
 from becalm._files.problem_file import Job, ProblemFile
 from becalm._files.results import load, save
-from becalm._model.problem import leaves
-from becalm._solvers.result import GroundState
+from becalm._ground.methods import checked_settings
+from becalm._model.checks import leaves
+from becalm._result import GroundState
 
 
 class Engine(NamedTuple):

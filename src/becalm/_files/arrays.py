@@ -52,7 +52,7 @@ def _from_result(path: Path, role: str, grid: Grid, backend: Backend) -> Any:
     if state.problem.grid != grid:
         raise InputError(f"potential_file {str(path)!r} is on {state.problem.grid}, not on {grid}")
     basis, potential, _ = state._origin
-    values = basis.unflat(potential)
+    values = basis.unflat(potential)[0, ...]
     values = values if values.shape[0] > 1 else values[0, ...]
     return Slab(values) if backend.ranks.size > 1 else values
 

@@ -10,11 +10,13 @@ import numpy as np
 from becalm._backends import Array
 from becalm._backends.registry import choose_backend, is_array
 from becalm._errors import InputError
+from becalm._ground.methods import METHODS, Settings, method_name
+from becalm._model.checks import leaves
 from becalm._model.grid import Grid
-from becalm._model.problem import LabProblem, Problem, Units, leaves, units_of
-from becalm._model.terms import BUILT_IN_TERMS, LocalTerm, Term
-from becalm._solvers.methods import METHODS, method_name
-from becalm._solvers.route import Settings
+from becalm._problem import LabProblem, Problem, Units, units_of
+from becalm._terms.catalogue import BUILT_IN_TERMS
+from becalm._terms.local import LocalTerm
+from becalm._terms.term import Term
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Fields in netCDF-4 files. Under MPI rank 0 writes row by row, and each rank reads its slab."""
 
 import errno
+import json
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,6 +15,7 @@ from becalm._backends.ranks.communicator import Communicator
 from becalm._basis.basis import Basis
 from becalm._errors import InputError
 from becalm._files.paths import replacing
+from becalm._model.checks import shown
 from becalm._model.grid import AXIS_NAMES, Grid
 
 _CHUNK = 2**16
@@ -117,7 +119,7 @@ def put_vector(group: Any, name: str, dimension: str, values: Array) -> None:
 
 
 def put_field(group: Any, name: str, basis: Basis, field: Array, with_components: bool) -> None:
-    values, grid = basis.backend.to_host(basis.unflat(field)), basis.grid
+    values, grid = basis.backend.to_host(basis.unflat(field))[0], basis.grid
     dimensions = ("component",) * with_components + tuple(AXIS_NAMES[: grid.ndim])
     rows = min(grid.shape[0], max(1, _CHUNK // math.prod(grid.shape[1:])))
     chunks = (1,) * with_components + (rows, *grid.shape[1:])
@@ -140,6 +142,13 @@ def _parts(name: str, values: Array) -> dict[str, Array]:
         return {name: values}
     imaginary = {f"{name}_imag": values.imag} if is_complex(values) else {}
     return {f"{name}_real": values.real} | imaginary
+
+
+def get_json(group: Any, name: str, kind: type) -> Any:
+    value = json.loads(text_of(group.attrs[name]))
+    if not isinstance(value, kind):
+        raise InputError(f"its attribute {name} is {shown(value)}")
+    return value
 
 
 def get_numbers(group: Any, name: str, *shapes: tuple[int, ...]) -> Array:

@@ -12,12 +12,13 @@ from becalm._errors import InputError, unknown_name
 from becalm._files.arrays import read_field
 from becalm._files.paths import as_path
 from becalm._files.toml import checked_table, folded, read_toml
+from becalm._ground.methods import METHODS, Method
 from becalm._lab.experiment import Experiment
 from becalm._model.checks import number, sequence, shown, whole_number
 from becalm._model.grid import Grid
-from becalm._model.problem import Problem, mixture_size
-from becalm._model.terms import BUILT_IN_TERMS, Term
-from becalm._solvers.methods import METHODS, Method
+from becalm._problem import Problem, mixture_size
+from becalm._terms.catalogue import BUILT_IN_TERMS
+from becalm._terms.term import Term
 
 SWEEP_LIMIT = 100_000
 _BACKEND_KEYS = ("backend", "device", "dtype", "fft", "threads")

@@ -1,7 +1,7 @@
 """Result files. The manual's page on files gives their format."""
 
-import dataclasses
 import json
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from becalm._backends import Array, Backend
 from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import choose_backend
 from becalm._basis.basis import Basis
-from becalm._errors import WARNINGS, InputError, InputTypeError
+from becalm._errors import WARNINGS, InputTypeError
 from becalm._files import netcdf
 from becalm._files.description import (
     describe_problem,
@@ -22,26 +22,17 @@ from becalm._files.description import (
     restore_settings,
 )
 from becalm._files.paths import as_path, writable_path
-from becalm._model.checks import shown, whole_number
+from becalm._files.resume import Resume, get_resume, put_resume
+from becalm._ground.history import COLUMNS, History
+from becalm._ground.methods import Settings
+from becalm._model.checks import shown
 from becalm._model.grid import Grid
-from becalm._model.problem import mixture_size
-from becalm._operators.observables import Observables
-from becalm._solvers.driver import Bookmark, Candidate, Minimum, Snapshot
-from becalm._solvers.history import History, Record
-from becalm._solvers.result import GroundState, Origin, flat_psi, ground_state
-from becalm._solvers.route import Settings
+from becalm._problem import mixture_size
+from becalm._result import GroundState, Origin, flat_psi, ground_state, shown_fields
 from becalm._version import __version__
 
 _FORMAT, _FORMAT_VERSION = "becalm result", 1
 _SCALARS = ("energy", "residual", "angular_momentum")
-
-
-class Resume(NamedTuple):
-    """What makes a result file a checkpoint."""
-
-    snapshot: Snapshot
-    bookmark: Bookmark
-    signature: list[float]  # of the user's start
 
 
 def save(state: GroundState, path: str | PathLike[str]) -> None:
@@ -73,9 +64,9 @@ def write_result(state: GroundState, path: Path, resume: Resume | None = None) -
         if file is not None:
             _put_summary(file, state)
         netcdf.put_field(file, "psi", basis, flat_psi(state), mixed)
-        netcdf.put_field(file, "potential", basis, potential, potential.shape[0] > 1)
+        netcdf.put_field(file, "potential", basis, potential, potential.shape[1] > 1)
         if resume:
-            _put_resume(file, resume, basis.grid)
+            put_resume(file, resume, basis)
 
 
 def _put_summary(file: Any, state: GroundState) -> None:
@@ -98,21 +89,8 @@ def _put_summary(file: Any, state: GroundState) -> None:
     scalars = {name: getattr(state, name) for name in _SCALARS}
     for name, value in (scalars | {f"energy_{k}": v for k, v in state.energies.items()}).items():
         file.create_variable(name, (), data=to_host(value))
-    for name in Record._fields:
+    for name in COLUMNS:
         netcdf.put_vector(file, f"history_{name}", "iteration", getattr(state.history, name))
-
-
-def _put_resume(file: Any, resume: Resume, finest: Grid) -> None:
-    (basis, psi), mark, group = resume.snapshot, resume.bookmark, None
-    if file is not None:
-        group = file.create_group("resume")
-        place = vars(mark) | {"candidates": [candidate.minimum for candidate in mark.candidates]}
-        group.attrs.update(bookmark=json.dumps(place), signature=json.dumps(resume.signature))
-        netcdf.put_axes(group, basis.grid)
-    if basis.grid != finest:
-        netcdf.put_field(group, "psi", basis, psi, True)
-    for index, candidate in enumerate(mark.candidates):
-        netcdf.put_field(group, f"candidate{index}", basis, candidate.psi, True)
 
 
 class _Summary(NamedTuple):
@@ -129,13 +107,6 @@ class _Summary(NamedTuple):
     verdict: dict[str, Any]
 
 
-def _json(group: Any, name: str, kind: type) -> Any:
-    value = json.loads(netcdf.text_of(group.attrs[name]))
-    if not isinstance(value, kind):
-        raise InputError(f"its attribute {name} is {shown(value)}")
-    return value
-
-
 def _read_summary(file: Any) -> _Summary:
     if netcdf.text_of(file.attrs.get("format")) != _FORMAT:
         raise netcdf.UnreadableError(
@@ -146,7 +117,7 @@ def _read_summary(file: Any) -> _Summary:
             f"has format version {version}, from a newer becalm; this one reads up to version "
             f"{_FORMAT_VERSION}. Upgrade becalm."
         )
-    described, get = _json(file, "problem", dict), netcdf.get_numbers
+    described, get = netcdf.get_json(file, "problem", dict), netcdf.get_numbers
     grid, beta = restore_grid(described), described["beta"]
     components = len(beta) if isinstance(beta, list) else 1
     steps, kinds = len(file["history_energy"]), {kind.__name__: kind for kind in WARNINGS}
@@ -155,19 +126,23 @@ def _read_summary(file: Any) -> _Summary:
         grid,
         components,
         file["psi_real"].dtype,
-        restore_settings(_json(file, "solver", dict)),
+        restore_settings(netcdf.get_json(file, "solver", dict)),
         observables={
             **{name: get(file, name, ()) for name in _SCALARS},
             "mu": get(file, "mu", (components,), ()),
             "rms": get(file, "rms", (grid.ndim,)),
             "populations": get(file, "populations", (components,)),
         },
-        energies={k: get(file, f"energy_{k}", ()) for k in _json(file, "energy_parts", list)},
-        history=History(*(get(file, f"history_{name}", (steps,)) for name in Record._fields)),
+        energies={
+            k: get(file, f"energy_{k}", ()) for k in netcdf.get_json(file, "energy_parts", list)
+        },
+        history=History(*(get(file, f"history_{name}", (steps,)) for name in COLUMNS)),
         verdict={
             "converged": bool(int(np.ravel(file.attrs["converged"])[0])),
             "minima": tuple(get(file, "minima", (len(file["minima"]),)).tolist()),
-            "warnings": tuple(kinds[kind](text) for kind, text in _json(file, "warnings", list)),
+            "warnings": tuple(
+                kinds[kind](text) for kind, text in netcdf.get_json(file, "warnings", list)
+            ),
         },
     )
 
@@ -183,53 +158,23 @@ def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
     values = Slab(values) if backend.ranks.size > 1 else values
     with netcdf.decoding():
         problem = restore_problem(summary.described, values)
-    psi = basis.flat(backend.asarray(netcdf.get_field(file, "psi", basis)))
+    psi = basis.flat(backend.asarray(netcdf.get_field(file, "psi", basis)[None]))
 
     def placed(numbers: dict[str, Array]) -> dict[str, Array]:
         moved = {name: backend.asarray(value) for name, value in numbers.items()}
         return {k: value if value.ndim else backend.scalar(value) for k, value in moved.items()}
 
-    seen = Observables(
-        density=basis.density(psi),
-        energies=placed(summary.energies),
-        **placed(summary.observables),
-    )
-    origin = Origin(basis, basis.flat(backend.asarray(potential)), summary.settings)
-    state = ground_state(problem, psi, seen, origin, summary.history)
-    return dataclasses.replace(state, **summary.verdict)
+    observables = placed(summary.observables) | {"energies": placed(summary.energies)}
+    for name, field in (("psi", psi), ("density", basis.density(psi))):
+        (observables[name],) = shown_fields(problem, basis, field)
+    origin = Origin(basis, basis.flat(backend.asarray(potential[None])), summary.settings)
+    return ground_state(problem, observables, origin, summary.history, **summary.verdict)
 
 
-def _read_bookmark(group: Any) -> tuple[Bookmark, list[Minimum]]:
-    """The bookmark without its candidates, and the minima that those are in."""
-    place = _json(group, "bookmark", dict)
-    counts = ("stage", "stage_began", "starts_done", "confirmations", "challenges")
-    place |= {name: whole_number(name, place[name], 0) for name in counts}
-    place |= {"scale": float(place["scale"]), "gaps": [float(gap) for gap in place["gaps"]]}
-    for name in ("minima", "candidates"):
-        place[name] = [Minimum(*map(float, met)) for met in place[name]]
-    finalists = place.pop("candidates")
-    return Bookmark(**place), finalists
-
-
-def read_checkpoint(path: Path, backend: Backend) -> tuple[GroundState, Resume]:
+def read_checkpoint(
+    path: Path, backend: Backend, usable: Sequence[tuple[int, ...]]
+) -> tuple[GroundState, Resume]:
+    """`usable` has the shapes of the grids that the run can go on with."""
     with backend.ranks.together(), netcdf.reading(path) as file:
         state = _read_state(file, backend)
-        grid = state.problem.grid
-        with netcdf.decoding():
-            if "resume" not in file:
-                raise netcdf.UnreadableError(
-                    "is a saved result, not a checkpoint: name another file"
-                )
-            group = file["resume"]
-            shape = [len(group[name]) for name in "xyz"[: grid.ndim]]
-            reached = Grid(grid.box, shape, grid.boundary)
-            mark, finalists = _read_bookmark(group)
-            signature = [float(overlap) for overlap in _json(group, "signature", list)]
-        basis = Basis(reached, backend, state._origin.basis.components)
-
-        def read(name: str) -> Array:
-            return basis.flat(backend.asarray(netcdf.get_field(group, name, basis)))
-
-        mark.candidates = [Candidate(met, read(f"candidate{n}")) for n, met in enumerate(finalists)]
-        psi = flat_psi(state) if reached == grid else read("psi")
-        return state, Resume(Snapshot(basis, psi), mark, signature)
+        return state, get_resume(file, state._origin.basis, usable)

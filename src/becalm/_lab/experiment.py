@@ -13,7 +13,7 @@ from becalm._lab.sizing import fitting_grid, thomas_fermi_mu
 from becalm._lab.species import mass_of
 from becalm._model.checks import number, positive_number, sequence, shown
 from becalm._model.grid import AXIS_NAMES, Grid
-from becalm._model.problem import LabProblem, Problem, Units
+from becalm._problem import LabProblem, Problem, Units
 
 # CODATA 2022, in SI units.
 _PLANCK, _BOLTZMANN = 6.62607015e-34, 1.380649e-23

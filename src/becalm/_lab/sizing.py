@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from becalm._model.grid import Grid, fast_size
+from becalm._terms.contact import TOWNES
 
 _DECAY = 9.0  # e-foldings of ψ between the cloud's edge and the box's
 
@@ -60,6 +61,6 @@ def _attractive_wavenumber(frequencies: Sequence[float], beta: float, axis: int)
     if not others:
         return 4 * reduced + 7
     if len(others) == 1:
-        squeeze = math.pow(max(1 - abs(beta) / 5.8505, 0.003), -0.25)
+        squeeze = math.pow(max(1 - beta / TOWNES, 0.003), -0.25)
         return 7 * squeeze * (tightest + min(reduced, 3 * tightest) / 4)
     return 7 * math.sqrt(frequencies[axis]) + 5 * min(reduced, 3 * tightest)

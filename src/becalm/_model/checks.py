@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+from collections.abc import Iterator
 from numbers import Integral, Real
 from typing import Any
 
@@ -64,14 +65,25 @@ def sequence(name: str, value: Any, wanted: str) -> list[Any]:
     return list(value)
 
 
-def finite_values(name: str, values: Array) -> None:
-    """For host arrays."""
+def leaves(value: Any) -> Iterator[Any]:
+    """The entries of nested tuples."""
+    if isinstance(value, tuple):
+        for entry in value:
+            yield from leaves(entry)
+    else:
+        yield value
+
+
+def finite_values(name: str, values: Array, walls: bool = False) -> None:
+    """For host arrays. With `walls`, +inf is allowed."""
     with np.errstate(all="ignore"):
         if math.isfinite(abs(values.sum())):
             return
-    if (bad := np.argwhere(~np.isfinite(values))).size:
+    allowed = np.isfinite(values) | (walls & (values == math.inf))
+    if (bad := np.argwhere(~allowed)).size:
         index = tuple(int(i) for i in bad[0])
+        hint = " A hard wall is +inf; in a formula, write it as where(r < 1, 0, inf)."
         raise InputError(
-            f"{name} must be finite, but is NaN or infinite at {len(bad)} of its points, first at "
-            f"index {index}. For a hard wall use a large number, or boundary='dirichlet'."
+            f"{name} must be finite, but is {values[index]} at index {index}, the first of "
+            f"{len(bad)} such points.{hint * (name == 'potential')}"
         )

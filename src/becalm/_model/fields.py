@@ -35,7 +35,7 @@ def checked_field(name: str, value: Any, grid: Grid, components: int | None, rea
         return value
     array = as_host_array(name, value)
     check_values(name, array, grid.shape, components, real)
-    finite_values(name, array)
+    finite_values(name, array, walls=real)
     if array.ndim == 0:
         return float(array) if real else array.item()
     array = array.copy() if array is value or array.base is not None else array

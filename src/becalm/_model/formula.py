@@ -28,7 +28,13 @@ def _power(base: Array, exponent: Array) -> Array:
     return np.asarray(base) ** exponent  # unlike Python's **, a negative base gives NaN
 
 
-_CONSTANTS = {"pi": math.pi, "e": math.e, "i": 1j}
+def _multiply_walls(a: Array, b: Array) -> Array:
+    """Here 0 × inf is 0, so that inf * (r > 1) is a wall."""
+    switched_off = (np.equal(a, 0) & np.isinf(b)) | (np.isinf(a) & np.equal(b, 0))
+    return np.where(switched_off, 0.0, np.multiply(a, b))
+
+
+_CONSTANTS = {"pi": math.pi, "e": math.e, "i": 1j, "inf": math.inf}
 _PLAIN = "sin cos tan sinh cosh tanh asin acos atan exp log log10 sqrt abs sign floor ceil"
 _FUNCTIONS: dict[str, tuple[int, Operation]] = {
     **{name: (1, getattr(np, name)) for name in _PLAIN.split()},
@@ -77,6 +83,9 @@ class _Parser:
         self._tokens = list(_TOKEN.finditer(plain.translate(_TYPOGRAPHY)))[::-1]
         self._variables = variables
         self._depth = 0
+        self._levels = _LEVELS
+        if any(token[0] == "inf" for token in self._tokens):
+            self._levels = [*_LEVELS[:-1], _LEVELS[-1] | {"*": _multiply_walls}]
 
     def parse(self) -> Node:
         node = self._chain(0)
@@ -100,8 +109,8 @@ class _Parser:
         if level == len(_LEVELS):
             return self._signed()
         first, rest = self._chain(level + 1), []
-        while sign := self._take(*_LEVELS[level]):
-            rest.append((_LEVELS[level][sign], self._chain(level + 1)))
+        while sign := self._take(*self._levels[level]):
+            rest.append((self._levels[level][sign], self._chain(level + 1)))
         if level == 0 and len(rest) > 1:
             raise InputError("comparisons cannot be chained: write (a < x) * (x < b)")
         if not rest:
@@ -166,7 +175,10 @@ def _call(function: Operation, *arguments: Node) -> Node:
 
 def _folded(node: Node, operands: Sequence[Node]) -> Node:
     """Work out constants while parsing, so that an overflow is refused at once."""
-    return node if any(map(callable, operands)) else _finite(_evaluate(node, {}).item())
+    if any(map(callable, operands)):
+        return node
+    value: float | complex = _evaluate(node, {}).item()
+    return value if value == math.inf and math.inf in operands else _finite(value)
 
 
 def _finite(value: float | complex) -> float | complex:
@@ -187,6 +199,11 @@ class _Coordinates(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
         self["r"] = np.sqrt(sum(x * x for x in self.values()))  # only r is ever missing
         return self["r"]
+
+
+def may_have_walls(field: object) -> bool:
+    """In a formula that names neither inf nor a region, infinity is a pole or an overflow."""
+    return not isinstance(field, str) or bool(re.search("inf|step|[<>≤≥]", field))
 
 
 @lru_cache(maxsize=64)

@@ -1,1 +1,1 @@
-"""A problem bound to a backend. Fields here are flat: their shape is (components, points)."""
+"""The sum of the terms on the sphere: energy, gradient, Hessian, preconditioner, relaxations."""

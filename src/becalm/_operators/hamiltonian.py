@@ -1,145 +1,201 @@
-"""Hψ = Lψ + (V + Φ + U)ψ.
+"""Hψ = Lψ + (V + Φ + U)ψ, for a batch of problems.
 
-L is linear: kinetic energy, rotation and the coupling of components. V is the trap, Φ the field of
-long-range pair terms, and U the local mean field.
+L is linear: the dispersions and the coupling of components. V is the trap, Φ the field of the
+convolutions, and U the local mean field.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-from becalm._backends import Array, Backend, Pass, abs2, is_complex, parts
+from becalm._algorithms.sphere import Sphere
+from becalm._backends import Array, Pass, abs2, host
+from becalm._backends.batch import Batched, is_everything
+from becalm._backends.kernels.pointwise import Dot
 from becalm._basis.basis import Basis
-from becalm._basis.sampling import sample
-from becalm._model.problem import Problem, mixture_size
-from becalm._model.terms import CouplingTerm
-from becalm._operators.interactions import Dots, Interactions, bound_terms, matrix, scalar
-from becalm._operators.kinetic import Kinetic, is_rotating
-from becalm._operators.sphere import Sphere
-
-MeanField = Callable[[Array], tuple[Array, Dots]]
+from becalm._basis.spectral import Multiplier
+from becalm._operators.convexity import Convexity, convexities
+from becalm._operators.mean_field import MeanField
+from becalm._terms.bound import BoundTerm, Convolution, Frame, added, couple, disperse, multipliers
+from becalm._terms.trap import Trap
 
 
 class Background(NamedTuple):
     """V + Φ at some state, and ∫Φρ, which counts the energy of the pairs twice."""
 
     values: Array
-    surplus: Any = 0.0
+    double_counting: Any = None
 
 
 class Action(NamedTuple):
-    values: Array  # Hψ; or given a shift σ, (σ − H)ψ
+    values: Array  # Hψ
     expectation: Array  # ⟨ψ, Hψ⟩ for each component
-    energy: Array  # a vector of length 1
-    norms: Array  # given a shift, the squared norms of the values
+    energy: Array
 
 
-def basis_of(problem: Problem, backend: Backend) -> Basis:
-    return Basis(problem.grid, backend, mixture_size(problem) or 1)
+class Hamiltonian(Batched):
+    def __init__(self, basis: Basis, terms: Sequence[BoundTerm], sphere: Sphere, size: int) -> None:
+        self.basis, self.terms, self.sphere, self.size = basis, tuple(terms), sphere, size
 
+    # Other Hamiltonians from this one
 
-class Hamiltonian:
-    """Given its values as `potential`, it ignores the problem's own potential."""
+    def take(self, items: Array) -> Self:
+        if is_everything(items, self.size):
+            return self
+        twin = super().take(items).with_attributes(size=len(items))
+        vars(twin)["convexity"] = self.convexity
+        return twin
 
-    def __init__(self, problem: Problem, backend: Backend, potential: Array | None = None) -> None:
-        self.problem = problem
-        self.basis = basis = basis_of(problem, backend)
-        if potential is None:
-            potential = sample("potential", problem.potential, basis, real=True)
-        self.potential = potential
-        self.omega = scalar(basis, problem.omega)
-        self.rotating = is_rotating(self.omega)
-        self.terms = bound_terms(problem, basis)
-        self.kinetic = Kinetic(basis, self.omega)
-        self.interactions = Interactions(problem, basis, self.terms)
-        self.sphere = Sphere(problem, basis)
-        self.couplings = [
-            matrix(basis, term.matrix()) for term in self.terms if isinstance(term, CouplingTerm)
-        ]
+    def on(self, basis: Basis) -> "Hamiltonian":
+        """In another precision; or, if it has no hard walls, on another grid of the same box."""
+        support = self.sphere.support
+        support = None if support is None else basis.backend.asarray(support)
+        sphere = Sphere(basis, self.sphere.norms, support)
+        twin = Hamiltonian(basis, [term.on(basis) for term in self.terms], sphere, self.size)
+        vars(twin)["convexity"] = self.convexity
+        return twin
+
+    def in_trap(self, trap: Array, keep: Callable[[BoundTerm], bool] | None = None) -> Self:
+        """With another potential, and with those other terms that are to be kept."""
+        kept = [term for term in self.terms if term.potential is None and (not keep or keep(term))]
+        return self.with_attributes(terms=(*kept, Trap(self.basis, trap)))
+
+    # The parts, gathered from the terms
 
     @cached_property
-    def potential_range(self) -> tuple[float, float]:
-        swept = self.basis.map(lambda trap: Pass(maxima=[-trap, trap]), self.potential)
-        depth, height = self.basis.backend.fetch(*swept.maxima)
+    def _dispersion(self) -> list[Multiplier]:
+        return multipliers(self.basis, self.terms)
+
+    @cached_property
+    def coupling(self) -> Array | None:
+        matrices = [term.coupling for term in self.terms if term.coupling is not None]
+        return added(matrices) if matrices else None
+
+    @cached_property
+    def potential(self) -> Array:
+        fields = [term.potential for term in self.terms if term.potential is not None]
+        return added(fields or [self.basis.spread(0 * self.basis.coordinate(0))])
+
+    @cached_property
+    def convolutions(self) -> list[Convolution]:
+        return [part for term in self.terms if (part := term.convolution)]
+
+    @cached_property
+    def mean_field(self) -> MeanField:
+        return MeanField([part for term in self.terms if (part := term.local)])
+
+    @cached_property
+    def frame(self) -> Frame:
+        return [part for term in self.terms if (part := term.frame)][-1]
+
+    # Traits
+
+    @cached_property
+    def real(self) -> bool:
+        return all(term.traits.real for term in self.terms)
+
+    @property
+    def long_range(self) -> bool:
+        return any(term.traits.long_range for term in self.terms)
+
+    @cached_property
+    def convexity(self) -> Convexity:
+        """That of the first item. A solve puts only items that share it into one batch."""
+        return convexities(self.basis, self.terms, self.size)[0]
+
+    @cached_property
+    def potential_range(self) -> tuple[Array, Array]:
+        """The least and the greatest V of each item, on the host."""
+        maxima = self.basis.map(lambda trap: Pass(maxima=[-trap, trap]), self.potential).maxima
+        depth, height = self.basis.backend.fetch(*maxima)
         return -depth, height
 
     @property
-    def is_level(self) -> bool:
-        return self.potential_range[0] == self.potential_range[1]
+    def is_level(self) -> Array:
+        least, greatest = self.potential_range
+        return (least == greatest) & (self.sphere.support is None)
 
     @property
-    def fits_single_precision(self) -> bool:
-        return max(*map(abs, self.potential_range), self.basis.highest_kinetic) < 1e12
+    def populations(self) -> Array:
+        """On the host. Components with a pooled norm may each take all of it."""
+        norms = self.sphere.norms
+        return host.ones((self.size, self.basis.components)) if norms is None else norms
+
+    # The action
 
     def admit(self, psi: Array) -> Array:
         """The state in a dtype that H preserves."""
-        return self.basis.backend.as_complex(psi) if self.rotating else psi
+        return psi if self.real else self.basis.backend.as_complex(psi)
 
-    def with_coupling(self, result: Array, psi: Array) -> Array:
-        for coupling in self.couplings:
-            result = result + couple(coupling, psi)
-        return result
+    def with_coupling(self, dispersed: Array, psi: Array) -> Array:
+        """Lψ, from the part that comes from the dispersions."""
+        if self.coupling is not None:
+            dispersed = dispersed + couple(self.coupling, psi)
+        return self.sphere.confine(dispersed)
 
     def linear(self, psi: Array) -> Array:
-        return self.with_coupling(self.kinetic(psi), psi)
+        return self.with_coupling(disperse(self._dispersion, psi), psi)
+
+    def long_range_field(self, density: Array) -> Array:
+        """Φ, if there are convolutions. It is linear in the density."""
+        total = self.basis.total(density)
+        return added([part.apply(total) for part in self.convolutions])
 
     def background(self, psi: Array, trap: Array | None = None) -> Background:
         trap = self.potential if trap is None else trap
-        if not self.interactions.pairs:
+        if not self.convolutions:
             return Background(trap)
         density = self.basis.total(self.basis.density(psi))
-        field = self.interactions.long_range(density)
+        field = self.long_range_field(density)
         return Background(trap + field, self.basis.dot(density, field))
 
-    def effective_trap(self, trap: Array | None = None) -> Array:
-        """W = V − Ω²(x² + y²)/2: the trap less the centrifugal potential."""
-        trap = self.potential if trap is None else trap
-        if not self.rotating:
-            return trap
-        basis = self.basis
-        x, y = basis.coordinate(0), basis.coordinate(1)
-        return basis.flat(basis.unflat(trap) - 0.5 * self.omega**2 * (x * x + y * y))
+    def energy_from(self, sums: Sequence[Array], background: Background) -> Array:
+        """The energy, from the sums of `action_formula`."""
+        expectation, *twice = map(self.basis.total, sums)
+        twice += [] if background.double_counting is None else [background.double_counting]
+        return expectation - 0.5 * added(twice) if twice else expectation
 
-    def kinetic_correction(self, psi: Array) -> Any:
-        """What turns ⟨ψ, Lψ⟩ into the kinetic energy in the rotating frame, by component."""
-        basis = self.basis
-        correction = -sum(basis.dot(psi, couple(coupling, psi)) for coupling in self.couplings)
-        if self.rotating:
-            centrifugal = self.potential - self.effective_trap()
-            correction = correction + basis.dot(basis.density(psi), centrifugal)
-        return correction
+    def act(self, psi: Array, linear: Array, background: Background) -> Action:
+        def formula(*fields: Array) -> Pass:
+            values, sums = action_formula(self.mean_field, *fields)
+            return Pass([values], sums)
 
-    def act(
-        self,
-        psi: Array,
-        linear: Array,
-        background: Background,
-        mean_field: MeanField | None = None,
-        shift: Any = None,
-    ) -> Action:
-        """Complete Hψ from its linear part, which SLP replaces by a relaxed one."""
-        basis, local = self.basis, mean_field or self.interactions.potential_and_surplus
-
-        def formula(psi: Array, linear: Array, trap: Array) -> Pass:
-            field, surplus = local(abs2(psi))
-            result = linear + (trap + field) * psi
-            if shift is None:
-                return Pass([result], [(psi, result), *surplus])
-            shifted = shift * psi - result
-            return Pass([shifted], [(psi, result), *surplus, (shifted, shifted)])
-
-        (result,), (expectation, *sums), _ = basis.map(formula, psi, linear, background.values)
-        norms = None if shift is None else sums.pop()
-        surplus = sum(map(basis.total, sums), start=background.surplus)
-        return Action(result, expectation, basis.total(expectation) - 0.5 * surplus, norms)
+        (values,), sums, _ = self.basis.map(formula, psi, linear, background.values)
+        return Action(values, sums[0], self.energy_from(sums, background))
 
     def __call__(self, psi: Array) -> Action:
         return self.act(psi, self.linear(psi), self.background(psi))
 
+    # In the frame
 
-def couple(coupling: Array, psi: Array) -> Array:
-    """A real matrix times a state. PyTorch multiplies only matrices of one dtype."""
-    if not is_complex(psi):
-        return coupling @ psi
-    real, imaginary = parts(psi)
-    return coupling @ real + 1j * (coupling @ imaginary)
+    def effective_trap(self, trap: Array | None = None) -> Array:
+        """W: the trap less the centrifugal potential."""
+        trap, centrifugal = self.potential if trap is None else trap, self.frame.centrifugal
+        return trap if centrifugal is None else trap - centrifugal
+
+    def with_walls(self, trap: Array) -> Array:
+        """A potential with its hard walls put back, higher than anything else on the grid."""
+        if (support := self.sphere.support) is None:
+            return trap
+        height = 2 * self.basis.largest(abs, trap) + self.basis.highest_kinetic
+        return trap + height * (1 - support)
+
+    def frame_energies(self, psi: Array, linear: Array) -> tuple[Array, Array]:
+        """The kinetic energy in the frame, and the centrifugal energy. `linear` is Lψ."""
+        basis, centrifugal = self.basis, self.frame.centrifugal
+        kinetic = basis.inner(psi, linear)
+        if self.coupling is not None:
+            kinetic = kinetic - basis.inner(psi, couple(self.coupling, psi))
+        if centrifugal is None:
+            return kinetic, 0 * kinetic
+        energy = basis.inner(basis.density(psi), centrifugal)
+        return kinetic + energy, energy
+
+
+def action_formula(
+    mean_field: MeanField, psi: Array, linear: Array, background: Array
+) -> tuple[Array, list[Dot]]:
+    """Hψ at a point, with the sums for ⟨ψ, Hψ⟩ and for what that counts twice."""
+    field, double_counting = mean_field.potential_and_double_counting(abs2(psi))
+    values = linear + (background + field) * psi
+    return values, [(psi, values), *double_counting]

@@ -1,82 +1,88 @@
-"""Half the Hessian of the energy on the sphere, at a stationary state."""
+"""The second variation of the energy, halved as the gradient is."""
 
-from itertools import combinations
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
-from becalm._backends import Array, abs2, host, is_complex, overlap, parts
+from becalm._algorithms.objective import Point
+from becalm._backends import Array, abs2, is_complex, overlap
+from becalm._backends.batch import Batched
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.kinetic import derivative
-from becalm._operators.landscape import Point
-from becalm._operators.observables import extent
+from becalm._operators.preconditioner import Preconditioner
 
 
-class Hessian:
+class Cache(NamedTuple):
+    """What a point keeps, to save transforms."""
+
+    linear: Array  # Lψ
+    background: Array  # V + Φ
+
+
+def second_variation(
+    hamiltonian: Hamiltonian, point: Point, vector: Array, linear: Array
+) -> tuple[Callable[..., Array], list[Array]]:
+    """(H − μ)δψ + δH ψ, as a pointwise formula and its fields. `linear` is Lδψ.
+
+    The first two fields are δψ and ψ.
+    """
+    mean_field, mu = hamiltonian.mean_field, point.multipliers
+
+    def formula(
+        vector: Array, psi: Array, linear: Array, background: Array, *pairs: Array
+    ) -> Array:
+        density = abs2(psi)
+        response = sum(pairs, start=mean_field.response(density, overlap(psi, vector)))
+        diagonal = background + mean_field.potential(density) - mu
+        return linear + diagonal * vector + (2 * response) * psi
+
+    fields = [vector, point.x, linear, point.cache.background]
+    if hamiltonian.convolutions:
+        change = hamiltonian.basis.field(overlap, point.x, vector)
+        fields.append(hamiltonian.long_range_field(change))
+    return formula, fields
+
+
+class Hessian(Batched):
     """Acts on vectors that change neither a norm nor a free phase, nor lie along `zero_modes`."""
 
     def __init__(self, hamiltonian: Hamiltonian, point: Point) -> None:
-        self.hamiltonian, self.point, self.basis = hamiltonian, point, hamiltonian.basis
-        self.zero_modes: list[Array] = []
-        # With one real component, the response of the mean field is diagonal too.
-        self._all_diagonal = self.basis.components == 1 and not is_complex(point.psi)
-
-        def diagonal(psi: Array, trap: Array) -> Array:
-            density, interactions = abs2(psi), hamiltonian.interactions
-            field = trap + interactions.potential(density) - point.mu
-            return (
-                field + 2 * interactions.response(density, density) if self._all_diagonal else field
-            )
-
-        self._diagonal = self.basis.field(diagonal, point.psi, point.background)
+        self.hamiltonian, self.point, self.space = hamiltonian, point, hamiltonian.basis
+        self.zero_modes: tuple[Array, ...] = ()
 
     def project(self, vector: Array) -> Array:
-        vector = self.hamiltonian.sphere.project_with_phase(self.point.psi, vector)
+        vector = self.hamiltonian.sphere.project_with_phase(self.point.x, vector)
         for mode in self.zero_modes:
-            vector = vector - self.basis.total(self.basis.dot(mode, vector)) * mode
+            vector = vector - self.space.inner(mode, vector) * mode
         return vector
 
     def __call__(self, vector: Array) -> Array:
-        interactions, psi = self.hamiltonian.interactions, self.point.psi
-
-        def formula(vector: Array, linear: Array, psi: Array, diagonal: Array) -> Array:
-            result = linear + diagonal * vector
-            if self._all_diagonal:
-                return result
-            return result + 2 * interactions.response(abs2(psi), overlap(psi, vector)) * psi
-
         linear = self.hamiltonian.linear(vector)
-        result = self.basis.field(formula, vector, linear, psi, self._diagonal)
-        if interactions.pairs:
-            result = result + 2 * interactions.long_range(overlap(psi, vector)) * psi
+        if self._diagonal is not None:
+            result = self.space.field(lambda v, a, d: a + d * v, vector, linear, self._diagonal)
+        else:
+            formula, fields = second_variation(self.hamiltonian, self.point, vector, linear)
+            result = self.space.field(formula, *fields)
         return self.project(result)
 
-    def find_zero_modes(self, below: float) -> None:
-        """Look among shifts, turns and boosts for motions whose curvature is `below` this."""
-        basis = self.basis
-        motions = [self.project(motion) for motion in self._rigid_motions()]
-        if not motions:
-            return
-        bent = [self(motion) for motion in motions]
-        gram, stiffness = (
-            host.array([[basis.inner(a, b) for b in others] for a in motions])
-            for others in (motions, bent)
-        )
-        sizes, basis = host.linalg.eigh(gram)
-        moving = sizes > max(1e-6, 1e4 * basis.backend.eps)  # a round cloud is not moved by a turn
-        basis = basis[:, moving] / sizes[moving] ** 0.5
-        curvatures, mixes = host.linalg.eigh(basis.T @ (stiffness + stiffness.T) @ basis / 2)
-        for weights in (basis @ mixes[:, abs(curvatures) < below]).T:
-            self.zero_modes.append(sum(float(w) * m for w, m in zip(weights, motions, strict=True)))
+    @cached_property
+    def _diagonal(self) -> Array | None:
+        """With one real component and no convolution, all but L is a product with one field."""
+        psi = self.point.x
+        if self.space.components > 1 or is_complex(psi) or self.hamiltonian.convolutions:
+            return None
+        formula, _ = second_variation(self.hamiltonian, self.point, psi, psi)
+        background = self.point.cache.background
+        return self.space.field(lambda psi, trap: formula(1.0, psi, 0.0, trap), psi, background)
 
-    def _rigid_motions(self) -> list[Array]:
-        basis, psi = self.basis, self.point.psi
-        centre, widths = basis.backend.fetch_each(extent(basis, basis.density(psi)))
-        size = float(widths.max())
-        axes = [axis for axis, kind in enumerate(basis.grid.boundary) if kind == "periodic"]
-        x = {a: basis.spread(basis.coordinate(a) - float(centre[a])) for a in axes}
-        slopes = {a: 1j * derivative(basis, psi, a) for a in axes}
-        if not is_complex(psi):
-            slopes = {a: parts(slope)[0] for a, slope in slopes.items()}
-        motions = [size * slope for slope in slopes.values()]
-        motions += [x[a] * slopes[b] - x[b] * slopes[a] for a, b in combinations(axes, 2)]
-        if self.hamiltonian.rotating:  # there a shift comes with a change of gauge
-            motions += [1j * (x[a] / size * psi) for a in (0, 1)]
-        return motions
+    def preconditioner(self) -> Preconditioner:
+        return Preconditioner(self.hamiltonian, self.point)
+
+    def in_single_precision(self) -> "Hessian":
+        """For the items that `fits_single_precision` allows."""
+        point, single = self.point, self.space.backend.in_single_precision()
+        trap = point.cache.background - point.multipliers  # so that an offset costs no digits
+        psi, linear, trap, zero = map(
+            single.asarray, (point.x, point.cache.linear, trap, 0 * point.multipliers)
+        )
+        hamiltonian = self.hamiltonian.in_trap(trap).on(self.space.with_backend(single))
+        return Hessian(hamiltonian, Point(psi, None, zero, None, None, Cache(linear, trap)))

@@ -1,84 +1,86 @@
-"""An approximate inverse of the Hessian: s (α + T)⁻¹ s, with T kinetic and s diagonal in space.
+"""An approximate inverse of the Hessian: s α(α + T)⁻¹ s, with T kinetic and s diagonal in space.
 
 The symmetric form is that of Antoine, Levitt and Tang (2017). Here 1/s² is α plus the local part
 of the Hessian, not of H, which takes a third as many iterations on an optical lattice.
 """
 
-from becalm._backends import Array, Pass, abs2, positive
-from becalm._basis.spectral import Multiplier, Spectrum
+from functools import cached_property
+
+from becalm._algorithms.objective import Point
+from becalm._backends import Array, Pass, abs2, host, positive
+from becalm._backends.batch import Batched, choose
+from becalm._basis.spectral import Modes, Multiplier, in_turn
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.kinetic import drift
-from becalm._operators.landscape import Point
+from becalm._terms.bound import added
 
-# The frame pays while the grid's highest kinetic energy is within this many centrifugal energies.
-_FRAME_PAYS = 150
-
-
-class Preconditioner:
-    def __init__(self, hamiltonian: Hamiltonian, point: Point) -> None:
-        self._basis = basis = hamiltonian.basis
-        interactions, in_frame = hamiltonian.interactions, _frame_pays(hamiltonian, point.psi)
-        trap = hamiltonian.effective_trap(point.background) if in_frame else point.background
-        shift = _shift(hamiltonian, point, trap)
-        # The modulus of ψ feels the stiffness twice. Its phase does not feel it at all.
-        weight = 1 if hamiltonian.rotating else 2
-
-        def scale(psi: Array, trap: Array) -> Array:
-            density = abs2(psi)
-            field = interactions.potential(density) + weight * interactions.local_stiffness(density)
-            return 1 / (shift + positive(trap + field - point.mu)) ** 0.5
-
-        self._scale = basis.field(scale, point.psi, trap)
-        self._factors = _kinetic_factors(hamiltonian, shift[0], in_frame)
-
-    def __call__(self, vector: Array) -> Array:
-        vector = self._basis.field(lambda v, s: v * s, vector, self._scale)
-        for factor in self._factors:
-            vector = factor(vector)
-        return self._basis.backend.scale(vector, self._scale)
+# These three were tuned for the fewest iterations on the benchmarks. A factor of 2 either way
+# costs iterations, and never changes an answer.
+_FRAME_PAYS = 150  # while the grid's highest kinetic energy is within so many centrifugal energies
+_KINETIC_ENERGIES = 3  # in α
+_RELIEF = 0.4  # of the geometric mean of α and the height of the trap
 
 
-def _frame_pays(hamiltonian: Hamiltonian, psi: Array) -> bool:
-    """A gas that turns fast is nearly at rest in the rotating frame, so T is best taken there.
+class Preconditioner(Batched):
+    """A gas that turns fast is nearly at rest in its frame, so T is best taken there.
 
     But that T goes an axis at a time, which damps short diagonal waves twice over.
     """
-    if not hamiltonian.rotating:
-        return False
-    basis, centrifugal = hamiltonian.basis, hamiltonian.potential - hamiltonian.effective_trap()
-    return _FRAME_PAYS * basis.inner(basis.density(psi), centrifugal) > basis.highest_kinetic
+
+    def __init__(self, hamiltonian: Hamiltonian, point: Point) -> None:
+        basis, mean_field = hamiltonian.basis, hamiltonian.mean_field
+        self._basis, self._frame, trap = basis, hamiltonian.frame, point.cache.background
+        kinetic, centrifugal = hamiltonian.frame_energies(point.x, point.cache.linear)
+        self._in_frame = host.zeros(hamiltonian.size, bool)
+        if self._frame.centrifugal is not None:
+            self._in_frame = _FRAME_PAYS * basis.read(centrifugal) > basis.highest_kinetic
+            trap = choose(self._in_frame, hamiltonian.effective_trap(trap), trap)
+        self._alpha = alpha = _alpha(hamiltonian, point, trap, kinetic)
+        # The modulus of ψ feels the stiffness twice. Its phase does not feel it at all.
+        weight = 2 if hamiltonian.real else 1
+
+        def scale(psi: Array, trap: Array) -> Array:
+            density = abs2(psi)
+            field = mean_field.potential(density) + weight * mean_field.stiffness(density)
+            return 1 / (alpha + positive(trap + field - point.multipliers)) ** 0.5
+
+        self._scale = hamiltonian.sphere.confine(basis.field(scale, point.x, trap))
+
+    def __call__(self, vector: Array) -> Array:
+        vector = self._basis.field(lambda v, s: v * s, vector, self._scale)
+        first, *other = (in_turn(factors, vector) for factors in self._resolvents)
+        vector = choose(self._in_frame, first, other[0]) if other else first
+        return self._basis.backend.scale(vector, self._scale)
+
+    @cached_property
+    def _resolvents(self) -> list[list[Multiplier]]:
+        """The factors of α/(α + T) in the frame, and at rest, as far as any item needs them."""
+        basis, frame, alpha = self._basis, self._frame, self._basis.over_axes(self._alpha)
+
+        def in_frame(modes: Modes) -> Array:
+            squares = added([frame.momentum(modes, axis) ** 2 for axis in modes.axes])
+            return alpha / (alpha + 0.5 * squares)
+
+        found = []
+        if self._in_frame.any():
+            # The momenta along x and y do not commute, so one is split around the other.
+            outer = Multiplier(basis, lambda modes: in_frame(modes) ** 0.5, [1])
+            found.append([outer, Multiplier(basis, in_frame, range(0, basis.grid.ndim, 2)), outer])
+        if not self._in_frame.all():
+            found.append([Multiplier(basis, lambda modes: alpha / (alpha + 0.5 * modes.squared()))])
+        return found
 
 
-def _kinetic_factors(hamiltonian: Hamiltonian, alpha: Array, in_frame: bool) -> list[Multiplier]:
-    """Their product is about α/(α + T)."""
-    basis = hamiltonian.basis
-    if not in_frame:
-        return [Multiplier(basis, lambda spectrum: alpha / (alpha + 0.5 * spectrum.squared()))]
-
-    def damping(spectrum: Spectrum, axis: int) -> Array:
-        k, *vertical = spectrum.k
-        momenta = [k + hamiltonian.omega * drift(spectrum, axis), *vertical]
-        return alpha / (alpha + 0.5 * sum(p * p for p in momenta))
-
-    # The momenta along x and y do not commute, so one is split around the other for symmetry.
-    outer = Multiplier(basis, lambda spectrum: damping(spectrum, 1) ** 0.5, [1])
-    inner = Multiplier(basis, lambda spectrum: damping(spectrum, 0), range(0, basis.grid.ndim, 2))
-    return [outer, inner, outer]
-
-
-def _shift(hamiltonian: Hamiltonian, point: Point, trap: Array) -> Array:
-    """α: the energy at which the state's own excitations begin."""
+def _alpha(hamiltonian: Hamiltonian, point: Point, trap: Array, kinetic: Array) -> Array:
+    """The energy at which the state's own excitations begin."""
     basis, xp = hamiltonian.basis, hamiltonian.basis.xp
 
-    def formula(psi: Array, linear: Array, trap: Array) -> Pass:
+    def formula(psi: Array, trap: Array) -> Pass:
         density = abs2(psi)
-        stiffness = hamiltonian.interactions.local_stiffness(density)
-        return Pass(dots=[(psi, linear), (density, stiffness)], maxima=[trap - point.mu])
+        stiffness = hamiltonian.mean_field.stiffness(density)
+        return Pass(dots=[(density, stiffness)], maxima=[trap - point.multipliers])
 
-    _, (linear, stiffness), (height,) = basis.map(formula, point.psi, point.linear, trap)
-    kinetic = linear + hamiltonian.kinetic_correction(point.psi)
-    lowest_wave = max(basis.grid.lengths) ** -2
-    shift = 3 * abs(basis.total(kinetic)) + basis.total(stiffness) + lowest_wave
+    _, (stiffness,), (height,) = basis.map(formula, point.x, trap)
+    alpha = _KINETIC_ENERGIES * abs(kinetic) + basis.total(stiffness) + basis.lowest_kinetic
     # Short waves high on the trap's walls are damped twice over, which a larger α relieves.
     doubly_damped = xp.minimum(positive(height), xp.full_like(height, basis.highest_kinetic))
-    return xp.maximum(shift, 0.4 * (shift * doubly_damped) ** 0.5)
+    return xp.maximum(alpha, _RELIEF * (alpha * doubly_damped) ** 0.5)

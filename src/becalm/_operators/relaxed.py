@@ -1,97 +1,117 @@
-"""The relaxed energies of Guo, Cai and Wang, in which a bounded operator T stands in for −Δ/2.
-
-With D(t) = 1 − S(t), T is D(τ)/2τ at first order, and (2D + D²)(τ/2)/2τ at second.
-"""
+"""The relaxed energies of Guo, Cai and Wang, in which a bounded operator stands in for Π²/2."""
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
-from becalm._backends import Array, abs2, host, positive
+from becalm._algorithms.objective import Point
+from becalm._algorithms.slp import Linearisation
+from becalm._algorithms.sphere import Sphere
+from becalm._backends import Array, Pass, abs2, host, positive
+from becalm._backends.batch import Batched
 from becalm._basis.basis import Basis
-from becalm._basis.spectral import Multiplier, Spectrum
-from becalm._operators.hamiltonian import Action, Background, Hamiltonian, MeanField
-from becalm._operators.interactions import Dots
-from becalm._operators.semigroup import diffuse, semigroup_factors
+from becalm._errors import InputError
+from becalm._operators.energy import evaluate
+from becalm._operators.hamiltonian import Background, Hamiltonian, action_formula
+from becalm._operators.mean_field import MeanField
+from becalm._operators.semigroup import relaxed_kinetic
+from becalm._terms.bound import added, coefficient
+from becalm._terms.contact import TruncatedQuartic
 
 
-class RelaxedEnergy:
-    """With a `bound` M, the contact energy grows only quadratically where |ψ| exceeds it."""
+class RelaxedEnergy(Batched):
+    """The `Relaxation` that SLP minimises. `kappa` is a rule, as `SLP` describes it."""
 
-    def __init__(
-        self, hamiltonian: Hamiltonian, tau: Any, order: int, bound: float | None = None
-    ) -> None:
-        self._hamiltonian = hamiltonian
-        self._trap = hamiltonian.effective_trap()
-        self._mean_field = _truncated(hamiltonian.interactions.beta, bound) if bound else None
-        make = _rotating_kinetic if hamiltonian.rotating else _resting_kinetic
-        self._kinetic = make(hamiltonian, tau, order)
-        self.ceiling = (2 * order - 1) / (2 * tau)  # the bound on T
+    def __init__(self, hamiltonian: Hamiltonian, tau: Any, order: int, kappa: str | float) -> None:
+        self.hamiltonian, self.tau, self._order, self._rule = hamiltonian, tau, order, kappa
+        self.ceiling = (2 * order - 1) / (2 * tau)
 
-    def background(self, psi: Array) -> Background:
-        return self._hamiltonian.background(psi, self._trap)
+    @property
+    def sphere(self) -> Sphere:
+        return self.hamiltonian.sphere
 
-    def __call__(self, psi: Array, background: Background, shift: Any = None) -> Action:
-        linear = self._hamiltonian.with_coupling(self._kinetic(psi), psi)
-        return self._hamiltonian.act(psi, linear, background, self._mean_field, shift)
+    @cached_property
+    def _kinetic(self) -> Callable[[Array], Array]:
+        return relaxed_kinetic(self.hamiltonian, self.tau, self._order)
+
+    @cached_property
+    def _trap(self) -> Array:
+        return self.hamiltonian.effective_trap()
+
+    def linearise(self, x: Array) -> Linearisation:
+        hamiltonian = self.hamiltonian
+        background = hamiltonian.background(x, self._trap)
+        kappa, mean_field = self._fixed or (self._kappa_at(x, background), hamiltonian.mean_field)
+        return Linearisation(
+            kappa,
+            (hamiltonian.with_coupling(self._kinetic(x), x), background.values),
+            partial(action_formula, mean_field),
+            partial(hamiltonian.energy_from, background=background),
+        )
+
+    def unrelaxed(self, x: Array) -> Point:
+        return evaluate(self.hamiltonian, x)
+
+    def __call__(self, x: Array) -> Array:
+        model = self.linearise(x)
+
+        def formula(*fields: Array) -> Pass:
+            return Pass(dots=model.gradient(*fields)[1])
+
+        return model.value(self.hamiltonian.basis.map(formula, x, *model.fields).sums)
+
+    def _kappa_at(self, psi: Array, background: Background) -> Array:
+        """The adaptive κ bounds the Hessian of all but T, and the reduced one only V + Φ + U."""
+        hamiltonian, basis = self.hamiltonian, self.hamiltonian.basis
+        mean_field, full = hamiltonian.mean_field, self._rule == "adaptive"
+
+        def formula(psi: Array, trap: Array) -> Array:
+            density = abs2(psi)
+            bound = trap + (mean_field.curvature_bound if full else mean_field.potential)(density)
+            if full and hamiltonian.convolutions:  # by Parseval, ∫δn(U∗δn) ≤ max Û ∫δn²
+                total = basis.total(density) if basis.components > 1 else density
+                bound = bound + 2 * self._greatest_kernel * total
+            return bound
+
+        kappa = basis.largest(formula, psi, background.values)
+        if hamiltonian.coupling is None:
+            return kappa
+        row_sums = basis.xp.sum(abs(hamiltonian.coupling), axis=2, keepdims=True)
+        return kappa + basis.xp.max(row_sums, axis=1, keepdims=True)
+
+    @cached_property
+    def _greatest_kernel(self) -> Array:
+        return added([part.greatest() for part in self.hamiltonian.convolutions])
+
+    @cached_property
+    def _fixed(self) -> tuple[Any, MeanField] | None:
+        """κ and the mean field, if the rule fixes κ."""
+        if self._rule == "bound":
+            return _proven_bound(self.hamiltonian)
+        return None if isinstance(self._rule, str) else (self._rule, self.hamiltonian.mean_field)
 
 
-def _resting_kinetic(hamiltonian: Hamiltonian, tau: Any, order: int) -> Callable[[Array], Array]:
-    def symbol(spectrum: Spectrum) -> Array:
-        lost = -hamiltonian.basis.xp.expm1(-tau / order * spectrum.squared())
-        return (lost if order == 1 else lost * (2 + lost)) / (2 * tau)
-
-    return Multiplier(hamiltonian.basis, symbol)
-
-
-def _rotating_kinetic(hamiltonian: Hamiltonian, tau: Any, order: int) -> Callable[[Array], Array]:
-    basis, rate = hamiltonian.basis, 1 / (2 * tau)
-    if isinstance(tau, float) and basis.backend.eps * rate < 1e-13:
-        factors = semigroup_factors(basis, hamiltonian.omega, tau / order, basis.xp.exp)
-
-        def by_subtraction(psi: Array) -> Array:
-            once = diffuse(factors, psi)
-            if order == 1:
-                return basis.field(lambda psi, once: rate * (psi - once), psi, once)
-            twice = diffuse(factors, once)
-            return basis.field(lambda a, b, c: rate * (3 * a - 4 * b + c), psi, once, twice)
-
-        return by_subtraction
-
-    # Subtraction would lose too many digits here, so add up what each factor takes away.
-    changes = semigroup_factors(basis, hamiltonian.omega, tau / order, basis.xp.expm1)
-
-    def lost(psi: Array) -> Array:
-        change = changes[0](psi)
-        for factor in changes[1:]:
-            change = change + factor(psi + change)
-        return -change
-
-    def by_losses(psi: Array) -> Array:
-        once = lost(psi)
-        return rate * (once if order == 1 else 2 * once + lost(once))
-
-    return by_losses
-
-
-def _truncated(beta: float, bound: float) -> MeanField:
-    """Beyond M, |ψ|⁴ is replaced by its Taylor polynomial of degree 2, so it loses x³(4M + x)."""
-
-    def mean_field(density: Array) -> tuple[Array, Dots]:
-        x = positive(density**0.5 - bound)
-        field = beta * (density - x * x * (x + 3 * bound) / (bound + x))
-        doubled_energy = beta * (density * density - x * x * x * (4 * bound + x))
-        return field, [(2 * density * field - doubled_energy, None)]
-
-    return mean_field
-
-
-def modulus_bound(hamiltonian: Hamiltonian) -> float:
-    """The paper's M for β > 0: βM² = 2E of the box's lowest mode, with V raised to at least 0."""
-    basis = hamiltonian.basis
-    trial = hamiltonian.admit(hamiltonian.sphere.normalise(_lowest_mode(basis)))
-    depth = basis.largest(lambda trap: -trap, hamiltonian.effective_trap())
-    energy, lift = basis.backend.fetch(hamiltonian(trial).energy, positive(depth))
-    return float((2 * (energy + lift) / hamiltonian.interactions.beta) ** 0.5)
+def _proven_bound(hamiltonian: Hamiltonian) -> tuple[Any, MeanField]:
+    """κ = ‖V‖∞ + 3βM², where βM² = 2E of the box's lowest mode, with V raised to at least 0."""
+    basis, terms, sphere = hamiltonian.basis, hamiltonian.terms, hamiltonian.sphere
+    quartic = basis.components == 1 and not any(term.traits.self_binding for term in terms)
+    if not quartic or hamiltonian.convexity.attractive or sphere.support is not None:
+        raise InputError(
+            "kappa='bound' needs one component with beta ≥ 0, a finite potential and no further "
+            "terms, since only then is there a bound M on the state: use kappa='adaptive'"
+        )
+    beta = (host.zeros((hamiltonian.size, 1, 1)) + sum(t.least_curvature() for t in terms)).ravel()
+    trial = sphere.normalise(_lowest_mode(basis) + 0 * hamiltonian.potential)
+    energy, lift, highest = basis.backend.fetch(
+        hamiltonian(hamiltonian.admit(trial)).energy,
+        positive(basis.largest(lambda trap: -trap, hamiltonian.effective_trap())),
+        basis.largest(abs, hamiltonian.potential),
+    )
+    bound = host.ones_like(beta)  # with no interaction, any will do
+    bound[beta > 0] = (2 * (energy + lift)[beta > 0] / beta[beta > 0]) ** 0.5
+    kappa = highest + 3 * beta * bound**2
+    kappa, beta, bound = (coefficient(basis, values) for values in (kappa, beta, bound))
+    return kappa, MeanField([TruncatedQuartic(beta, bound)])
 
 
 def _lowest_mode(basis: Basis) -> Array:
@@ -100,16 +120,3 @@ def _lowest_mode(basis: Basis) -> Array:
         if grid.boundary[axis] == "dirichlet":
             mode = mode * basis.along(axis, host.sin(host.pi * (x - lo) / (hi - lo)))
     return basis.spread(mode)
-
-
-def stabiliser(hamiltonian: Hamiltonian, psi: Array, background: Background, full: bool) -> Array:
-    """κ at ψ. In `full` it bounds the Hessian of all but T; otherwise, only the potential in H."""
-    interactions, xp = hamiltonian.interactions, hamiltonian.basis.xp
-
-    def formula(psi: Array, trap: Array) -> Array:
-        return trap + (interactions.curvature_bound if full else interactions.potential)(abs2(psi))
-
-    kappa = hamiltonian.basis.largest(formula, psi, background.values)
-    for coupling in hamiltonian.couplings:
-        kappa = kappa + xp.max(xp.sum(abs(coupling), axis=1))
-    return kappa

@@ -1,42 +1,64 @@
-"""S(t) = exp(t∇²), with the magnetic gradient under rotation.
+"""S(t) = exp(−tΠ²), and the bounded operator T that the relaxed energies make of it.
 
-With B = 2Ω, Πx = px + Ωy and Πy = py − Ωx, it factors exactly (Aichinger, Chin and Krotscheck,
-2005) as exp(−aΠx²) exp(−bΠy²) exp(−aΠx²), where a = tanh(Bt)/2B and b = sinh(2Bt)/2B.
+With D(t) = 1 − S(t), T is D(τ)/2τ at first order, and (2D + D²)(τ/2)/2τ at second.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 from becalm._backends import Array
-from becalm._basis.basis import Basis
-from becalm._basis.spectral import Multiplier, Spectrum
-from becalm._operators.kinetic import drift, is_rotating
+from becalm._basis.spectral import Modes, Multiplier, in_turn
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._terms.bound import Symbol
+
+# 1 − S loses digits as τ falls. It is used while τ times the lowest kinetic level exceeds this
+# many round-offs, which keeps its error to about 1e-13 of the kinetic energy of a trapped gas.
+_SUBTRACTION_IS_SAFE = 4e10
 
 
 def semigroup_factors(
-    basis: Basis, omega: Any, t: Any, function: Callable[[Array], Array]
+    hamiltonian: Hamiltonian, t: Any, function: Callable[[Array], Array]
 ) -> list[Multiplier]:
     """The factors of S(t) in order, with `function` of each exponent in place of its exp."""
-    if not is_rotating(omega):
-        return [Multiplier(basis, lambda spectrum: function(-t * spectrum.squared()))]
 
-    def factor(axis: int, time: Any) -> Multiplier:
-        def symbol(spectrum: Spectrum) -> Array:
-            (k,) = spectrum.k
-            momentum = k + omega * drift(spectrum, axis) if axis < 2 else k
-            return function(-time * momentum * momentum)
+    def symbol(exponent: Symbol) -> Symbol:
+        return lambda modes: function(exponent(modes))
 
-        return Multiplier(basis, symbol, [axis])
-
-    xp = basis.xp
-    angle = xp.abs(basis.backend.asarray(2 * omega * t)) + 1e-12  # so that Ω = 0 is not 0/0
-    capped = xp.minimum(angle, xp.full_like(angle, 20.0))  # where sinh would overflow, S is 0
-    outer = factor(0, t * xp.tanh(angle) / (2 * angle))
-    inner = factor(1, t * xp.sinh(2 * capped) / (2 * angle))
-    return [outer, inner, outer, *([factor(2, t)] if basis.grid.ndim == 3 else [])]
+    exponents = hamiltonian.frame.heat_exponents(t)
+    built = {e: Multiplier(hamiltonian.basis, symbol(e), axes) for axes, e in exponents}
+    return [built[exponent] for _, exponent in exponents]
 
 
-def diffuse(factors: list[Multiplier], psi: Array) -> Array:
-    for factor in factors:
-        psi = factor(psi)
-    return psi
+def relaxed_kinetic(hamiltonian: Hamiltonian, tau: Any, order: int) -> Callable[[Array], Array]:
+    basis, rate = hamiltonian.basis, 1 / (2 * tau)
+    (_, exponent), *others = hamiltonian.frame.heat_exponents(tau / order)
+
+    def as_one_symbol(modes: Modes) -> Array:
+        lost = -basis.xp.expm1(exponent(modes))
+        return rate * (lost if order == 1 else lost * (2 + lost))
+
+    if not others:
+        return Multiplier(basis, as_one_symbol)
+    least = _SUBTRACTION_IS_SAFE * basis.backend.eps / basis.lowest_kinetic
+    safe = isinstance(tau, float) and tau > least
+    factors = semigroup_factors(hamiltonian, tau / order, basis.xp.exp if safe else basis.xp.expm1)
+
+    def by_subtraction(psi: Array) -> Array:
+        once = in_turn(factors, psi)
+        if order == 1:
+            return basis.field(lambda psi, once: rate * (psi - once), psi, once)
+        twice = in_turn(factors, once)
+        return basis.field(lambda a, b, c: rate * (3 * a - 4 * b + c), psi, once, twice)
+
+    def lost(psi: Array) -> Array:
+        """D, as the sum of what each factor takes away."""
+        change = factors[0](psi)
+        for factor in factors[1:]:
+            change = change + factor(psi + change)
+        return -change
+
+    def by_losses(psi: Array) -> Array:
+        once = lost(psi)
+        return rate * (once if order == 1 else 2 * once + lost(once))
+
+    return by_subtraction if safe else by_losses

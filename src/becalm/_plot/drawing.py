@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from becalm._ground.history import History
 from becalm._model.grid import AXIS_NAMES
-from becalm._model.problem import Units, units_of
 from becalm._plot.views import View
-from becalm._solvers.history import History
-from becalm._solvers.result import GroundState
+from becalm._problem import Units, units_of
+from becalm._result import GroundState
 
 _POWERS = {1: "⁻¹", 2: "⁻²", 3: "⁻³"}
 

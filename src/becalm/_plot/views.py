@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from becalm._analysis.vortices import vortices_of
 from becalm._backends import Array
-from becalm._solvers.find import find_vortices
-from becalm._solvers.result import GroundState, flat_psi
+from becalm._result import GroundState, flat_psi
 
 _PIXELS = 1024  # along an axis; finer grids are thinned, so that no rank gathers a large plane
 
@@ -23,7 +23,7 @@ class View(NamedTuple):
 def gather_views(state: GroundState) -> list[list[View]]:
     """A row of views for each component."""
     basis = state._origin.basis
-    fields = basis.backend.to_host(basis.unflat(flat_psi(state)))
+    fields = basis.backend.to_host(basis.unflat(flat_psi(state)))[0]
     return [_Component(state, index, field).views() for index, field in enumerate(fields)]
 
 
@@ -43,7 +43,7 @@ class _Component:
         self, psi: Array, axes: tuple[int, ...], cut: float | None
     ) -> list[View]:
         phase = self._view("phase", psi, axes)._replace(cut=cut)
-        vortices = find_vortices(self._state, component=self._index)
+        vortices = vortices_of(self._basis, flat_psi(self._state), self._index)
         density = phase._replace(kind="density", values=abs(phase.values) ** 2, vortices=vortices)
         total = phase.values.ravel() @ abs(phase.values).ravel()
         varies = abs(total) < (1 - 1e-4) * density.values.sum()

@@ -10,7 +10,7 @@ from becalm._backends.kernels.pointwise import Array
 
 
 class Transform:
-    """Transforms arrays of shape (components, *grid) along the given grid axes.
+    """Transforms arrays of shape (batch, components, *grid) along the given grid axes.
 
     Real fields keep half of their last periodic axis. With `padded`, each axis is doubled with
     zeros on the way in and cut on the way out, which makes a convolution one in free space.
@@ -38,7 +38,7 @@ class Transform:
             walls = [(axis,) for axis in axes if axis not in periodic and (axis,) not in last]
             fourier = tuple(axis for axis in periodic if (axis,) not in last)
             self._stages = [stage for stage in (*walls, fourier, *last) if stage]
-        self._stage_axes = [tuple(axis + 1 for axis in stage) for stage in self._stages]
+        self._stage_axes = [tuple(axis + 2 for axis in stage) for stage in self._stages]
 
     @property
     def split_axis(self) -> int:
@@ -65,7 +65,7 @@ class Transform:
         backend, fft = self._backend, self._backend.fft
         for stage, axes in zip(self._stages, self._stage_axes, strict=True):
             if self._transposed and stage == (0,):
-                x = backend.ranks.transpose(x, whole=1, split=2, length=self._shape[0])
+                x = backend.ranks.transpose(x, whole=2, split=3, length=self._shape[0])
             if self._padded:
                 x = backend.xp.concat([x, backend.xp.zeros_like(x)], axis=axes[0])
             if (kind := self._boundary[stage[0]]) != "periodic":
@@ -90,7 +90,7 @@ class Transform:
                 x = cut(x, axes[0], 0, self._shape[stage[0]])
             if self._transposed and stage == (0,):
                 length = self._sizes[1] // 2 + 1 if self._halved == 1 else self._sizes[1]
-                x = self._backend.ranks.transpose(x, whole=2, split=1, length=length)
+                x = self._backend.ranks.transpose(x, whole=3, split=2, length=length)
         return x
 
     def _lengths(self, stage: Axes) -> Axes:

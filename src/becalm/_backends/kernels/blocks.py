@@ -34,14 +34,14 @@ def map_in_blocks(
     xp: Any, evaluate: Callable[..., Mapped], fields: Sequence[Array], block: int, threads: int
 ) -> Mapped:
     """The result of `evaluate(*fields)`, with no temporary larger than a block."""
-    length, device = fields[0].shape[1], fields[0].device
-    samples = evaluate(*(field[:, :1] for field in fields)).fields
-    outputs = [xp.empty((s.shape[0], length), dtype=s.dtype, device=device) for s in samples]
+    length, device = fields[0].shape[2], fields[0].device
+    samples = evaluate(*(field[..., :1] for field in fields)).fields
+    outputs = [xp.empty((*s.shape[:2], length), dtype=s.dtype, device=device) for s in samples]
 
     def work(span: slice) -> Mapped:
-        mapped = evaluate(*(field[:, span] for field in fields))
+        mapped = evaluate(*(field[..., span] for field in fields))
         for output, values in zip(outputs, mapped.fields, strict=True):
-            output[:, span] = values
+            output[..., span] = values
         return mapped._replace(fields=())
 
     return join_blocks(xp, outputs, in_blocks(work, length, block, threads))

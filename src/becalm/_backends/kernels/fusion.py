@@ -60,7 +60,7 @@ def _compile(source: str) -> Callable[..., tuple[float, ...]] | None:
 
 def fused_map(formula: PointwiseFormula, fields: Sequence[Array], threads: int) -> Mapped | None:
     """The formula's result, or None if it has to be left to NumPy."""
-    if not numba_installed() or any(field.shape[0] != 1 for field in fields):
+    if not numba_installed() or any(field.shape[:2] != (1, 1) for field in fields):
         return None
     try:
         traced = trace(formula, fields)
@@ -70,7 +70,7 @@ def fused_map(formula: PointwiseFormula, fields: Sequence[Array], threads: int) 
     if loop is None:
         return None
     outputs = [np.empty(fields[0].shape, dtype) for dtype in traced.output_dtypes]
-    rows = [array[0] for array in (*fields, *outputs)]
+    rows = [array[0, 0] for array in (*fields, *outputs)]
     partial = in_blocks(
         lambda span: loop(*(row[span] for row in rows), *traced.numbers),
         rows[0].size,
@@ -80,4 +80,4 @@ def fused_map(formula: PointwiseFormula, fields: Sequence[Array], threads: int) 
     table, real = np.array(partial), fields[0].real.dtype
     sums = table[:, : traced.sums].sum(axis=0).astype(real)
     maxima = table[:, traced.sums :].max(axis=0).astype(real)
-    return Mapped(outputs, list(sums[:, None]), list(maxima[:, None]))
+    return Mapped(outputs, list(sums.reshape(-1, 1, 1, 1)), list(maxima.reshape(-1, 1, 1, 1)))

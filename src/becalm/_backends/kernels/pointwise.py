@@ -1,8 +1,8 @@
 """The vocabulary of pointwise formulas.
 
-A formula takes fields of shape (components, points) and returns a `Pass`. It uses only arithmetic
-and the functions here, so that one definition serves whole arrays, cache-sized blocks of them, and
-the symbols from which fused kernels are compiled.
+A formula takes fields of shape (batch, components, points) and returns a `Pass`. It uses only
+arithmetic and the functions here, so that one definition serves whole arrays, cache-sized blocks of
+them, and the symbols from which fused kernels are compiled.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,22 +10,23 @@ from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 Array: TypeAlias = Any
+Dot: TypeAlias = tuple[Array, Array | None]
 
 
 class Pass(NamedTuple):
     """What one pass over the grid is to yield.
 
     Each of `dots` is a pair (a, b) that stands for the sum of Re(conj(a) b) over each component,
-    or (a, None) for the sum of a. Each of `maxima` is reduced over all components.
+    or (a, None) for the sum of a. Each of `maxima` is reduced over all components of an item.
     """
 
     fields: Sequence[Array] = ()
-    dots: Sequence[tuple[Array, Array | None]] = ()
+    dots: Sequence[Dot] = ()
     maxima: Sequence[Array] = ()
 
 
 class Mapped(NamedTuple):
-    """A `Pass` carried out. Its sums and maxima are vectors, still on the device."""
+    """A `Pass` carried out. Its sums and maxima keep all three axes, and stay on the device."""
 
     fields: Sequence[Array]
     sums: Sequence[Array]
@@ -42,6 +43,16 @@ def _is_complex_dtype(dtype: object) -> bool:
 
 def is_complex(z: Array) -> bool:
     return _is_complex_dtype(z.dtype)
+
+
+@lru_cache(typed=True)
+def _tiny_for(dtype: object) -> float:
+    return 1e-36 if str(dtype).endswith(("float32", "complex64")) else 1e-150
+
+
+def tiny(like: Array) -> float:
+    """A number that averts 0/0 in this array's precision, and is too small to matter otherwise."""
+    return _tiny_for(getattr(like, "dtype", None))
 
 
 def parts(z: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""Optimisers and linear solvers for batches of problems. They know no physics."""

@@ -1,0 +1,95 @@
+"""The one loop that drives every iteration."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from becalm._backends import Array, host
+from becalm._backends.batch import Batched, merge, take
+
+
+class Stop:
+    """Why an item stopped. Plain integers, since host vectors hold them."""
+
+    NOT_YET, CONVERGED, ROUND_OFF, STALLED, CAP, OBSERVER = range(6)
+
+
+def ends_the_run(stops: Array) -> Array:
+    """Whether the user allows no more iterations, so that no later stage may run either."""
+    return stops >= Stop.CAP
+
+
+class Record(NamedTuple):
+    """What an iteration measured: host vectors, or one number for all items."""
+
+    value: Array = math.nan
+    relaxed_value: Array = math.nan
+    tau: Array = math.nan
+    step_size: Array = math.nan
+    residual: Array = math.nan
+
+
+class Stepper(Protocol):
+    """The state of an iteration, for the items that are still going."""
+
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def record(self) -> Record: ...
+
+    @property
+    def outcome(self) -> Any:
+        """What an item takes with it when it stops."""
+
+    def verdict(self) -> Array:
+        """A `Stop` for each item."""
+
+    def advance(self) -> None: ...
+
+    def keep(self, items: Array) -> None: ...
+
+
+class Monitor(Batched):
+    """Counts the iterations of each item. A subclass may also keep them, and ask items to stop."""
+
+    def __init__(self, size: int) -> None:
+        self._counts = [host.zeros(size, int)]  # in a list, so that `take` shares it
+        self.items = host.arange(size)
+
+    @property
+    def iterations(self) -> Array:
+        return self._counts[0][self.items]
+
+    def note(self, record: Record, x: Callable[[], Array]) -> Array | None:
+        """Count an iteration. The result says which items are to stop, if any are."""
+        self._counts[0][self.items] += 1
+        return None
+
+
+def drive(stepper: Stepper, monitor: Monitor, until: Array) -> tuple[Any, Array]:
+    """Advance each item until it has a reason to stop, or has reached iteration `until`.
+
+    An item that stops leaves the batch, so it costs nothing more and is not moved by the others.
+    Returns the stepper's outcome and the `Stop`, for every item.
+    """
+    allowed = until - monitor.iterations
+    items, finished = host.arange(len(allowed)), []
+    steps, first_cap, interrupted = 0, allowed.min(), None
+    while True:
+        stops = stepper.verdict()
+        if steps >= first_cap:
+            stops = host.where((stops == Stop.NOT_YET) & (steps >= allowed), Stop.CAP, stops)
+        if interrupted is not None:
+            stops = host.where(interrupted, Stop.OBSERVER, stops)
+        (done,) = stops.nonzero()
+        if len(done):
+            finished.append((items[done], take((stepper.outcome, stops), done)))
+            if len(done) == len(items):
+                return merge(finished)
+            (going,) = (stops == Stop.NOT_YET).nonzero()
+            stepper.keep(going)
+            items, allowed, monitor = take((items, allowed, monitor), going)
+        stepper.advance()
+        steps += 1
+        interrupted = monitor.note(stepper.record, lambda: stepper.x)

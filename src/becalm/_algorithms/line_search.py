@@ -1,0 +1,36 @@
+"""A step to the minimum of the quadratic model along a line, within a trust radius.
+
+The step comes from slope and curvature, which stay accurate long after differences of the value
+have drowned in round-off.
+"""
+
+from typing import NamedTuple
+
+from becalm._algorithms.objective import VALUE_SLACK, Iterate, Line
+from becalm._backends import Array, host, tiny
+
+# The textbook factors of a trust region (Nocedal and Wright, Algorithm 4.1).
+_SHRINK, _GROW = 0.25, 2.0
+
+
+class Step(NamedTuple):
+    length: Array  # in units of the direction, on the device
+    distance: Array  # on the host
+    radius: Array  # for the next step
+
+
+def line_search(iterate: Iterate, line: Line, radius: Array) -> Step:
+    """Move the iterate along the line, to where its value is no higher."""
+    objective, space, start = iterate.objective, iterate.space, iterate.point
+    ceiling = iterate.value + VALUE_SLACK * iterate.noise
+    size = space.total(line.lengths) ** 0.5
+    while True:
+        # Where the curvature is small or negative, the radius takes over.
+        bend = space.xp.maximum(line.curvature, abs(line.slope) * size / space.numbers(radius))
+        length = line.slope / (bend + tiny(bend))
+        (distance,) = iterate.set(objective.move(start, line, length), abs(length) * size)
+        # The model's error goes as the cube of the step, so a short one needs no check.
+        rose = (iterate.value > ceiling) & (distance >= space.backend.eps ** (1 / 3))
+        if not rose.any():
+            return Step(length, distance, host.minimum(_GROW * radius, objective.longest_step))
+        radius = host.where(rose, _SHRINK * distance, radius)

@@ -1,0 +1,124 @@
+"""Sequential linear programming on the sphere (Guo, Cai and Wang, Algorithms 1 and 2).
+
+A relaxed energy E is concave once (c/2τ + κ)‖x‖², which is constant on the sphere, is taken off
+it. So the minimum of its linearisation can only be lower, and that minimum is
+
+    x ← normalise((c/2τ + κ)x − ½∇E(x)).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+from becalm._algorithms.driver import Record, Stop
+from becalm._algorithms.objective import Point
+from becalm._algorithms.sphere import Sphere
+from becalm._backends import Array, Pass, abs2, host
+from becalm._backends.batch import Batched
+from becalm._backends.kernels.pointwise import Dot
+from becalm._errors import RangeError
+
+# A step of two roundings of the largest entry is noise. One of a hundred is too, if it has not
+# become any shorter for a hundred steps.
+_NOISE, _NEAR_NOISE, _PATIENCE = 2, 100, 100
+
+
+class Linearisation(NamedTuple):
+    """The relaxed energy at x, left as a pointwise formula so that a step is a single pass."""
+
+    kappa: Array
+    fields: Sequence[Array]
+    gradient: Callable[..., tuple[Array, Sequence[Dot]]]  # of x and the fields: ½∇E, and some sums
+    value: Callable[[Sequence[Array]], Array]  # E, from those sums
+
+
+class Relaxation(Protocol):
+    """A relaxed energy. It is `Batched`."""
+
+    @property
+    def sphere(self) -> Sphere: ...
+
+    @property
+    def tau(self) -> float: ...
+
+    @property
+    def ceiling(self) -> float:
+        """c/2τ, the bound on the part of the Hessian that was relaxed."""
+
+    def linearise(self, x: Array) -> Linearisation: ...
+
+    def unrelaxed(self, x: Array) -> Point: ...
+
+
+class Relaxed(NamedTuple):
+    x: Array
+    target: Array  # the next x, before it is normalised
+    value: Array  # on the host, as is the next
+    change: Array  # ‖Δx‖∞ of the last step
+
+
+class LinearProgramming(Batched):
+    """A stepper at one τ, which stops when ‖Δx‖∞/τ is at most the tolerance."""
+
+    def __init__(self, relaxation: Relaxation, x: Array, tolerance: Array) -> None:
+        self._relaxation, self._space, self.x = relaxation, relaxation.sphere.space, x
+        self._aim = tolerance * relaxation.tau
+        self._steps, self._last_progress = 0, host.zeros(len(tolerance))
+        self._rounding = host.zeros(len(tolerance))
+        self._change = self._least_change = self._rounding + math.inf
+        self._value, self.record = self._rounding + math.nan, Record()
+        self._linearise()
+
+    @property
+    def outcome(self) -> Relaxed:
+        return Relaxed(self.x, self._target, self._value, self._change)
+
+    def _linearise(self) -> Array:
+        """Prepare the next step, which also yields the relaxed energy of x."""
+        model = self._relaxation.linearise(self.x)
+        shift = self._relaxation.ceiling + model.kappa
+
+        def formula(x: Array, *fields: Array) -> Pass:
+            gradient, sums = model.gradient(x, *fields)
+            target = shift * x - gradient
+            return Pass([target], [(target, target), *sums])
+
+        (self._target,), (self._norms, *sums), _ = self._space.map(formula, self.x, *model.fields)
+        return model.value(sums)
+
+    def advance(self) -> None:
+        space, tau = self._space, self._relaxation.tau
+        factor = self._relaxation.sphere.per_norm(self._norms) ** -0.5
+
+        def formula(target: Array, x: Array) -> Pass:
+            moved = factor * target
+            return Pass([moved], maxima=[abs2(moved - x)])
+
+        (self.x,), _, (squared_change,) = space.map(formula, self._target, self.x)
+        del self._target
+        numbers = [self._linearise(), squared_change]
+        self._steps += 1
+        if sampled := self._steps.bit_count() == 1:  # these cost more than a step, so only seldom
+            point = self._relaxation.unrelaxed(self.x)
+            numbers += [point.value, point.squared_residual, space.largest(abs2, self.x)]
+        table = space.backend.fetch(*numbers)
+        if not math.isfinite(table.sum()):
+            raise RangeError(f"SLP's step is not finite at tau={tau:g}: change tau or kappa")
+        self._value, self._change = table[0], host.sqrt(table[1])
+        self.record = Record(math.nan, self._value, tau, self._change / tau)
+        if sampled:
+            self._rounding = space.backend.eps * table[4] ** 0.5
+            self.record = self.record._replace(value=table[2], residual=table[3] ** 0.5)
+
+    def verdict(self) -> Array:
+        change = self._change
+        stops = (change <= self._aim) * Stop.CONVERGED
+        noisy = change < _NEAR_NOISE * self._rounding
+        if noisy.any():
+            shorter = noisy & (change < self._least_change)
+            self._last_progress[shorter] = self._steps
+            self._least_change = host.where(shorter, change, self._least_change)
+            stuck = noisy & (self._steps - self._last_progress > _PATIENCE)
+            stuck |= change <= _NOISE * self._rounding
+            stops[stuck & (stops == Stop.NOT_YET)] = Stop.ROUND_OFF
+        return stops

@@ -1,0 +1,45 @@
+"""The constraint: a fixed norm for each component, or only for their total."""
+
+from becalm._backends import Array, Space, is_complex
+from becalm._backends.batch import Batched
+
+
+class Sphere(Batched):
+    """Vectors with given squared norms, which vanish outside a support.
+
+    Attributes:
+        norms: On the host, of shape (batch, components); or None if only the total is fixed, at 1.
+        support: A field of ones and zeros; or None for everywhere.
+    """
+
+    def __init__(self, space: Space, norms: Array = None, support: Array = None) -> None:
+        self.space, self.norms, self.support = space, norms, support
+        self._norms = None if norms is None else space.numbers(norms)
+
+    @property
+    def pooled(self) -> bool:
+        return self.norms is None
+
+    def per_norm(self, integrals: Array) -> Array:
+        """Integrals over each component, as fractions of each fixed norm."""
+        return self.space.total(integrals) if self._norms is None else integrals / self._norms
+
+    def confine(self, vector: Array) -> Array:
+        if self.support is None:
+            return vector
+        return self.space.field(lambda vector, support: vector * support, vector, self.support)
+
+    def normalise(self, x: Array) -> Array:
+        x = self.confine(x)
+        factor = self.per_norm(self.space.dot(x, x)) ** -0.5
+        return self.space.field(lambda x: factor * x, x)
+
+    def project(self, x: Array, vector: Array) -> Array:
+        """The part of a confined vector that is tangent to the sphere at x."""
+        along = self.per_norm(self.space.dot(x, vector))
+        return self.space.plus(vector, -along, x)
+
+    def project_with_phase(self, x: Array, vector: Array) -> Array:
+        """The tangent part, less that which only turns the phase of each fixed norm."""
+        vector = self.project(x, vector)
+        return self.project(1j * x, vector) if is_complex(x) else vector

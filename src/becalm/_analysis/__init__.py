@@ -1,0 +1,1 @@
+"""What is measured of a state, and what it is warned about."""

@@ -1,0 +1,90 @@
+"""States that exist only by grace of the grid or the box: those that collapse, or spread out."""
+
+from becalm._backends import Array, host
+from becalm._backends.batch import take, which
+from becalm._basis.tails import PowerSpectrum
+from becalm._errors import BoxWarning
+from becalm._operators.hamiltonian import Hamiltonian
+
+# The share of the kinetic energy in the tail, beyond which a peak is the grid's doing. A state on
+# one point has a third of it there, and a 2D gas at 94% of collapse on a fair grid has under 1e-4.
+_SPIKE = 1e-2
+# A spike collapses if its energy is still negative at this many times its density. Beyond that,
+# whatever might hold it up acts far below any scale that a grid could reach.
+_DENSER = 1e8
+_FILLS_THE_BOX = 0.05  # of the peak density; a droplet that fits its box has far less at the edge
+
+
+def collapses(hamiltonian: Hamiltonian, psi: Array, spectrum: PowerSpectrum) -> dict[int, str]:
+    """The items that have shrunk to a spike with no lower bound on its energy, each with why."""
+    basis = hamiltonian.basis
+    # The lowest wave of the box keeps the round-off of a uniform gas from looking like a spike.
+    spikes = spectrum.tail_energy() > _SPIKE * (spectrum.kinetic + basis.lowest_kinetic)
+    if not len(items := host.flatnonzero(spikes)):
+        return {}
+    part, psi = hamiltonian.take(items), take(psi, items)
+    bottomless = _squeezed_energy(part, psi, _DENSER ** (1 / basis.grid.ndim)) < 0
+    peaks = basis.read(basis.largest(abs, basis.total(basis.density(psi))))
+    return {
+        items[n]: "the condensate collapses: attraction has shrunk it to a spike of density "
+        f"{peaks[n]:.3g} that only the grid holds up, and its energy has no lower bound. "
+        "Weaken the attraction, or add a repulsive term such as LeeHuangYang. Close to the "
+        "threshold, a finer grid may still find a metastable state."
+        for n in host.flatnonzero(bottomless & (_pressure(part, psi) < 0))
+    }
+
+
+def disperses(hamiltonian: Hamiltonian, psi: Array) -> dict[int, str]:
+    """The items that were meant to form a droplet, and fill the box instead."""
+    if not (untrapped := _is_untrapped(hamiltonian)).any():
+        return {}
+    spread = untrapped & _fills_the_box(hamiltonian, psi)
+    if spread.any() and not hamiltonian.long_range:
+        spread &= _pressure(hamiltonian, psi) < 0  # a liquid under pressure fills a box by right
+    why = (
+        "nothing binds the gas: there is no trap, and it fills the box instead of forming a "
+        "self-bound droplet. The atom number is below the critical one; or, if a droplet is "
+        "expected, the box is too small for it. Strengthen the attraction, or add a trap."
+    )
+    return dict.fromkeys(which(spread), why)
+
+
+def unbound_droplets(hamiltonian: Hamiltonian, psi: Array, energy: Array) -> dict[int, Warning]:
+    if not (untrapped := _is_untrapped(hamiltonian)).any():
+        return {}
+    excess = energy - hamiltonian.potential_range[0]
+    return {
+        item: BoxWarning(
+            f"nothing binds this state for good: its energy is {excess[item]:.3g} above that of a "
+            "gas that has spread out, so it is at best a metastable droplet, or held by the box. "
+            "Strengthen the attraction."
+        )
+        for item in which(untrapped & (excess > 0) & ~_fills_the_box(hamiltonian, psi))
+    }
+
+
+def _fills_the_box(hamiltonian: Hamiltonian, psi: Array) -> Array:
+    basis = hamiltonian.basis
+    peaks = [profile.max(axis=1) for profile in basis.profiles(basis.density(psi), "max")]
+    return host.any([p.min(axis=1) > _FILLS_THE_BOX * p.max(axis=1) for p in peaks], axis=0)
+
+
+def _is_untrapped(hamiltonian: Hamiltonian) -> Array:
+    """Whether the gas is meant to hold itself together, by more than contact attraction."""
+    periodic = set(hamiltonian.basis.grid.boundary) == {"periodic"}
+    binding = any(term.traits.self_binding for term in hamiltonian.terms)
+    if periodic and binding and hamiltonian.convexity.attractive:
+        return hamiltonian.is_level
+    return host.zeros(hamiltonian.size, bool)
+
+
+def _squeezed_energy(hamiltonian: Hamiltonian, psi: Array, factor: float) -> Array:
+    """Without the trap. It may overflow, and then only its sign counts."""
+    basis = hamiltonian.basis
+    with host.errstate(all="ignore"):
+        return basis.read(sum(term.squeezed_energy(psi, factor) for term in hamiltonian.terms))
+
+
+def _pressure(hamiltonian: Hamiltonian, psi: Array) -> Array:
+    """Positive if the energy rises as the state shrinks. The step suits single precision too."""
+    return _squeezed_energy(hamiltonian, psi, 1.01) - _squeezed_energy(hamiltonian, psi, 1 / 1.01)

@@ -1,0 +1,82 @@
+"""The judgement of a batch of answers: whether each exists, fits its box, and is resolved."""
+
+from typing import NamedTuple
+
+from becalm._algorithms.driver import Stop
+from becalm._analysis.collapse import collapses, disperses, unbound_droplets
+from becalm._analysis.edges import box_warnings
+from becalm._analysis.observables import Observables
+from becalm._backends import Array
+from becalm._backends.batch import which
+from becalm._basis.tails import PowerSpectrum, Tail
+from becalm._errors import BoxWarning, ResolutionWarning
+from becalm._model.grid import axis_names
+from becalm._operators.hamiltonian import Hamiltonian
+
+# Of the kinetic and contact energy. For a smooth state the tail's energy is about the error.
+_TAIL_ENERGY = 1e-5
+
+
+class Verdict(NamedTuple):
+    no_ground_state: str | None  # why the state is none
+    warnings: list[Warning]
+
+
+def refusals(hamiltonian: Hamiltonian) -> dict[int, str]:
+    """The items that are known before any solve to have no ground state, each with why."""
+    terms = hamiltonian.terms
+    if hamiltonian.sphere.support is not None:
+        terms = hamiltonian.in_trap(hamiltonian.with_walls(hamiltonian.potential)).terms
+    found = (term.refusals(terms, hamiltonian.populations) for term in terms)
+    return {item: why for refused in found for item, why in refused.items()}
+
+
+def judge(hamiltonian: Hamiltonian, seen: Observables, stops: Array) -> list[Verdict]:
+    basis, psi = hamiltonian.basis, seen.psi
+    spectrum = PowerSpectrum(basis, psi)
+    # A run that was cut short may yet bind, and one that was interrupted is owed its state.
+    lost = {n: why for n, why in disperses(hamiltonian, psi).items() if stops[n] < Stop.CAP}
+    lost |= {
+        n: why
+        for n, why in collapses(hamiltonian, psi, spectrum).items()
+        if stops[n] != Stop.OBSERVER
+    }
+    table = basis.backend.fetch(
+        seen.energy, seen.energies["interaction"], seen.populations, seen.mu
+    )
+    energy, interaction = table[:2]
+    populations, mu = table[2 : 2 + basis.components].T, table[2 + basis.components :].T
+    tail, scale = spectrum.tail(), spectrum.kinetic + abs(interaction) + basis.lowest_kinetic
+    checks = [
+        unbound_droplets(hamiltonian, psi, energy),
+        box_warnings(hamiltonian, seen.density, mu, tail.norm.sum(axis=(1, 2))),
+        _resolution_warnings(hamiltonian, tail, populations, scale),
+    ]
+    found = ([check[n] for check in checks if n in check] for n in range(hamiltonian.size))
+    return [Verdict(lost.get(n), _explained(hamiltonian, each)) for n, each in enumerate(found)]
+
+
+def _resolution_warnings(
+    hamiltonian: Hamiltonian, tail: Tail, populations: Array, scale: Array
+) -> dict[int, Warning]:
+    if hamiltonian.sphere.pooled:
+        energies = tail.kinetic.sum(axis=1)
+    else:  # a few atoms of one kind are owed as good a grid as the many of another
+        energies = (tail.kinetic / populations[..., None]).max(axis=1)
+    shares, shape = energies / scale[:, None], hamiltonian.basis.grid.shape
+    found: dict[int, Warning] = {}
+    for item in which(shares.max(axis=1) > _TAIL_ENERGY):
+        coarse = shares[item] > _TAIL_ENERGY
+        finer = tuple(2 * n if bad else n for n, bad in zip(shape, coarse, strict=True))
+        found[item] = ResolutionWarning(
+            f"the grid is too coarse along {axis_names(coarse)}: its shortest waves hold "
+            f"{shares[item].max():.1e} of the state's energy, where {_TAIL_ENERGY:.0e} is safe. "
+            f"The state's `error` says how far off the energy may be. Try shape={finer}."
+        )
+    return found
+
+
+def _explained(hamiltonian: Hamiltonian, warnings: list[Warning]) -> list[Warning]:
+    """If a term does not suit the box, that is the cause, and other advice would mislead."""
+    caveats = (term.caveat(bool(warnings)) for term in hamiltonian.terms)
+    return [BoxWarning(caveat) for caveat in caveats if caveat] or warnings

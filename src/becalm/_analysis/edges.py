@@ -1,0 +1,108 @@
+"""Whether a cloud is cut off by its periodic box, or fills it by right."""
+
+import math
+
+from becalm._backends import Array, host
+from becalm._backends.batch import take
+from becalm._errors import BoxWarning
+from becalm._model.grid import Grid, axis_names
+from becalm._operators.hamiltonian import Hamiltonian
+
+# Of the peak. Cutting a tail off at this density changes the energy by about that fraction.
+_EDGE_DENSITY = 1e-5
+_RIPPLE = 0.05  # of the peak; no more than this at the edge is put down to a coarse grid
+_EMPTY = 1e-12  # the population of a component that a coupling has left empty
+_GROWTH = 1.5  # of the box, in the advice
+
+
+def box_warnings(
+    hamiltonian: Hamiltonian, density: Array, mu: Array, tail_norm: Array
+) -> dict[int, Warning]:
+    """`mu` has shape (batch, norms) and `tail_norm` an entry for each item, both on the host."""
+    edges = edge_densities(hamiltonian, density)
+    # An unresolved state ripples out to any edge.
+    edges[edges <= tail_norm.clip(_EDGE_DENSITY, _RIPPLE)[:, None, None]] = 0
+    if not len(items := host.flatnonzero(edges.any(axis=(1, 2)))):
+        return {}
+    density, mu, edges = take((density, mu, edges), items)
+    worst = (edges * open_axes(hamiltonian.take(items), density, mu, edges)).max(axis=1)
+    grid = hamiltonian.basis.grid
+    return {
+        item: _warning(grid, cut)
+        for item, cut in zip(items.tolist(), worst, strict=True)
+        if cut.any()
+    }
+
+
+def edge_densities(hamiltonian: Hamiltonian, density: Array) -> Array:
+    """At the periodic edges, as fractions of the peak. The shape is (batch, components, axes)."""
+    basis = hamiltonian.basis
+    profiles = basis.profiles(density, "max")
+    peaks = profiles[0].max(axis=2)
+    peaks[peaks * basis.volume < _EMPTY] = math.inf
+    edges = [host.maximum(profile[..., 0], profile[..., -1]) / peaks for profile in profiles]
+    return host.stack(edges, axis=2) * [kind == "periodic" for kind in basis.grid.boundary]
+
+
+def open_axes(hamiltonian: Hamiltonian, density: Array, mu: Array, edges: Array) -> Array:
+    """For each entry of `edges`: whether that axis is a window on open space, and not a period."""
+    basis, count = hamiltonian.basis, hamiltonian.basis.components
+    trap, found = hamiltonian.with_walls(hamiltonian.potential), host.zeros(edges.shape, bool)
+    floors, mu = basis.profiles(trap, "min"), host.broadcast_to(mu, edges.shape[:2])
+    for row in range(count):
+        own = min(row, trap.shape[1] - 1)
+        grounds = [floor[:, own] for floor in floors]
+        if count > 1:  # the other components raise or lower the ground that this one stands on
+            others = density * basis.column([float(n != row) for n in range(count)])
+            field = (trap + hamiltonian.mean_field.potential(others))[:, row : row + 1, :]
+            grounds = [ground[:, 0] for ground in basis.profiles(field, "min")]
+        for item, axis in host.ndindex(len(edges), basis.grid.ndim):
+            bound = edges[item, row, axis] < 0.5 and mu[item, row] < _rim(grounds[axis][item]).min()
+            found[item, row, axis] = _meant_to_contain(floors[axis][item, own], bound)
+    found[..., [axis for term in hamiltonian.terms for axis in term.traits.open_axes]] = True
+    return found
+
+
+def _warning(grid: Grid, worst: Array) -> Warning:
+    growth = [_GROWTH if edge else 1.0 for edge in worst]
+    box = [
+        tuple(float(f"{(lo + hi + side * g * (hi - lo)) / 2:.6g}") for side in (-1, 1))
+        for (lo, hi), g in zip(grid.box, growth, strict=True)
+    ]
+    shape = tuple(math.ceil(n * g) for n, g in zip(grid.shape, growth, strict=True))
+    return BoxWarning(
+        f"the cloud does not fit its box along {axis_names(worst > 0)}: the density at the edge is "
+        f"{worst.max():.1e} of the peak, where {_EDGE_DENSITY:.0e} is safe, so the answer depends "
+        f"on the box. Try box={box} with shape={shape}."
+    )
+
+
+def _rim(profile: Array) -> Array:
+    """The sixteenth of the box on each side of its edge."""
+    width = max(len(profile) // 16, 2)
+    return host.concatenate([profile[-width:], profile[:width]])
+
+
+def _meant_to_contain(floor: Array, bound: bool) -> bool:
+    """`floor` is V's least value across an axis. `bound`: the gas decays towards the edge.
+
+    The fractions here were set by the clouds, lattices and uniform gases in the tests.
+    """
+    relief, n = host.ptp(floor), len(floor)
+    if host.ptp(_rim(floor)) <= 0.01 * relief and _single(floor):
+        return bound  # level ground, which a gas fills by right unless something binds it
+    if n < 8 or not _single(floor):
+        return False
+    # A trap has a kink where the box closes on itself. High differences show it under a lattice.
+    order = 6 if n >= 24 else 2
+    bends = abs(host.diff(host.concatenate([floor[-2 * order :], floor[: 2 * order]]), order))
+    beside = max(bends[:order].max(), bends[-order:].max())
+    return bool(bends[order:-order].max() > 2 * beside + 1e-4 * relief * min(1, 1e3 / n))
+
+
+def _single(floor: Array) -> bool:
+    """False for a lattice, whose every third has the same valleys and the same hills."""
+    thirds = host.array(
+        [(part.min(), part.max()) for part in host.array_split(floor, 3) if len(part)]
+    )
+    return bool(host.ptp(floor) == 0 or host.ptp(thirds, axis=0).max() > 0.1 * host.ptp(floor))

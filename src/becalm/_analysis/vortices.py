@@ -1,0 +1,105 @@
+"""Vortices: where they are in a state, and how to imprint them on one."""
+
+from collections.abc import Sequence
+
+from becalm._backends import Array, host, is_complex
+from becalm._basis.basis import Basis
+from becalm._basis.resample import interpolate
+from becalm._basis.spectral import Multiplier
+from becalm._model.grid import Grid, host_coordinates
+
+_IN_THE_CLOUD = 0.04  # of the peak of the smoothed density
+_SAME_VORTEX = 1.0  # cells
+
+
+def imprint(
+    basis: Basis, psi: Array, vortices: Sequence[tuple[complex, float]], core: float
+) -> Array:
+    """ψ with a straight vortex along z for each place x + iy and charge ±1."""
+    x, y = host_coordinates(basis.grid, basis.backend)[:2]
+    factor = host.ones_like(x + 1j * y)
+    for place, charge in vortices:
+        dx, dy = x - place.real, y - place.imag
+        factor *= (dx + 1j * charge * dy) / host.sqrt(dx * dx + (dy * dy + core * core))
+    return basis.flat(basis.unflat(basis.backend.as_complex(psi)) * basis.backend.asarray(factor))
+
+
+def vortices_of(basis: Basis, psi: Array, component: int) -> Array:
+    """Those of a batch of one. In 3D they lie at z = 0, or else in the middle of the box."""
+    lo, hi = basis.grid.box[-1]
+    with basis.backend.running():
+        own = psi[:, component : component + 1, :]
+        return locate(basis, own, 0.0 if lo <= 0 <= hi else (lo + hi) / 2)
+
+
+def locate(basis: Basis, psi: Array, height: float = 0.0) -> Array:
+    """Rows (x, y, charge) for one component, in 3D at z = `height`."""
+    if basis.grid.ndim == 1 or not is_complex(psi):
+        return host.zeros((0, 3))
+    if basis.grid.ndim == 3:
+        grid, plane = basis.grid, interpolate(basis.unflat(psi), basis, 2, host.array([height]))
+        basis = Basis(Grid(grid.box[:2], grid.shape[:2], grid.boundary[:2]), basis.backend)
+        psi = basis.flat(plane)
+    backend, grid = basis.backend, basis.grid
+    envelope = _envelope(basis, basis.density(psi))
+    if envelope is None:
+        return host.zeros((0, 3))
+    values, inside = (backend.to_host(basis.unflat(field))[0, 0] for field in (psi, envelope))
+    next_rows = backend.ranks.collect(values[:1])[backend.ranks.rank + 1 :][:1]
+    values = host.concatenate([values, *next_rows]).astype(complex)
+    windings = _windings(values)
+    cells = host.argwhere((windings != 0) & (inside[: len(windings), :-1] > _IN_THE_CLOUD))
+    found = []
+    for i, j in cells:
+        u, v = _zero_in_cell(values[i : i + 2, j : j + 2])
+        found.append((basis.rows.start + i + u, j + v, windings[i, j]))
+    vortices = _merged([row for part in backend.ranks.collect(found) for row in part])
+    vortices[:, :2] = vortices[:, :2] * grid.spacing + [axis[0] for axis in grid.axes]
+    return vortices
+
+
+def _envelope(basis: Basis, density: Array) -> Array | None:
+    """The density with its vortex cores smoothed away, as a fraction of its peak."""
+    backend = basis.backend
+    if not basis.read(basis.largest(abs, density))[0] * basis.volume > 1e-30:
+        return None
+    width = float(
+        max(min(backend.fetch(basis.extent(density)[1]).min() / 4, 0.5), *basis.grid.spacing)
+    )
+    blur = Multiplier(basis, lambda modes: basis.xp.exp(-0.5 * width**2 * modes.squared()))
+    smooth = blur(density)
+    return smooth / basis.largest(abs, smooth)
+
+
+def _windings(values: Array) -> Array:
+    """How often the phase turns round each cell. Each edge is read once, so charge is conserved."""
+    turns = host.angle(values) / (2 * host.pi)
+    along_x, along_y = (host.round(host.diff(turns, axis=axis)) for axis in (0, 1))
+    return host.diff(along_x, axis=1) - host.diff(along_y, axis=0)
+
+
+def _zero_in_cell(corners: Array) -> Array:
+    """The zero of the bilinear interpolant, by Newton's method, in fractions of the cell."""
+    (a, c), (b, d) = corners
+    place = host.array([0.5, 0.5])
+    for _ in range(6):
+        u, v = place
+        du, dv = (b - a) * (1 - v) + (d - c) * v, (c - a) * (1 - u) + (d - b) * u
+        value = a + (c - a) * v + du * u
+        if area := (du.conjugate() * dv).imag:
+            step = host.array([(value.conjugate() * dv).imag, (du.conjugate() * value).imag])
+            place = host.clip(place - step / area, 0, 1)
+    return place
+
+
+def _merged(found: list[tuple[float, ...]]) -> Array:
+    """A zero that lies on a grid point can show in several cells, with charges that add up."""
+    groups: list[list[tuple[float, ...]]] = []
+    for row in found:
+        near = (g for g in groups if host.hypot(g[0][0] - row[0], g[0][1] - row[1]) < _SAME_VORTEX)
+        if group := next(near, None):
+            group.append(row)
+        else:
+            groups.append([row])
+    rows = [(*host.mean(group, axis=0)[:2], host.sum(group, axis=0)[2]) for group in groups]
+    return host.array([row for row in rows if row[2]], dtype=float).reshape(-1, 3)

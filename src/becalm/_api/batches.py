@@ -1,0 +1,178 @@
+"""Jobs solved in batches: sorted by kind, in pieces that fit, and safe from each other."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from os import PathLike
+from typing import Any, NamedTuple
+
+from becalm._algorithms.driver import Stop
+from becalm._algorithms.objective import Point
+from becalm._analysis.diagnostics import judge, refusals
+from becalm._analysis.gauge import unit_phase
+from becalm._analysis.observables import observe
+from becalm._api.autograd import with_graph
+from becalm._api.binding import bind
+from becalm._api.checkpoint import Checkpoint
+from becalm._api.jobs import Job, largest_batch
+from becalm._api.observers import Progress, Step, calling
+from becalm._api.remote import runner_on
+from becalm._backends import Array, host, is_complex
+from becalm._backends.batch import groups, in_pieces
+from becalm._errors import ConvergenceWarning, NoGroundStateError
+from becalm._ground.methods import RLBFGS, Settings
+from becalm._ground.outcome import Outcome
+from becalm._ground.route import minimise
+from becalm._ground.run import Run
+from becalm._operators.convexity import convexities
+from becalm._result import GroundState, Origin, ground_state, shown_observables
+
+Result = GroundState | Exception
+
+
+class Options(NamedTuple):
+    """The arguments of `solve` that do not decide its answer."""
+
+    callback: Callable[[Step], Any] | None = None
+    progress: bool | None = None
+    checkpoint: str | PathLike[str] | None = None  # only for a lone job
+    executor: Executor | None = None
+    label: str = ""  # begins the warnings of a backward pass, with the job's place for {}
+
+
+def solve_jobs(jobs: dict[int, Job], settings: Settings, options: Options) -> dict[int, Result]:
+    """For each job, by its place in the user's list: its state, or why there is none."""
+    places, pending = host.array(list(jobs)), []
+    for items in groups(job.kind for job in jobs.values()).values():
+        size = largest_batch(jobs[places[items[0]]], settings.method) if len(items) > 1 else 1
+        pending += in_pieces(places[items], size)
+    results: dict[int, Result] = {}
+    while pending:
+        places = pending.pop(0)
+        batch = _Batch([jobs[place] for place in places], places, settings, options)
+        try:
+            with batch.backend.ranks.guard():
+                if len(parts := batch.parts()) == 1:
+                    results |= zip(places.tolist(), batch.solve(), strict=True)
+                    continue
+        except Exception as error:
+            if len(places) == 1:
+                results[int(places[0])] = error
+                continue
+            # Halving finds the job that is at fault, and also cures a lack of memory.
+            parts = host.array_split(places, 2)
+        pending[:0] = parts
+    return results
+
+
+class _Batch:
+    """Jobs of one kind."""
+
+    def __init__(
+        self, jobs: Sequence[Job], places: Array, settings: Settings, options: Options
+    ) -> None:
+        self._jobs, self._places, self._settings, self._options = jobs, places, settings, options
+        self._basis, self.backend = jobs[0].basis, jobs[0].basis.backend
+        self._complex_start = jobs[0].start is not None and is_complex(jobs[0].start)
+
+    def parts(self) -> list[Array]:
+        """The places of the jobs that take the same route, which only their values can tell."""
+        with self.backend.running():
+            self._bound = bind(self._jobs)
+            hamiltonian = self._bound.hamiltonian
+            self._refused = refusals(hamiltonian)
+        if len(self._jobs) == 1:
+            return [self._places]
+        convexity = convexities(self._basis, hamiltonian.terms, hamiltonian.size)
+        refused = (n in self._refused for n in range(hamiltonian.size))
+        routes = zip(convexity, self._bound.walled.tolist(), refused, strict=True)
+        return [self._places[items] for items in groups(routes).values()]
+
+    def solve(self) -> Sequence[Result]:
+        if self._refused:
+            return [NoGroundStateError(self._refused[n]) for n in range(len(self._jobs))]
+        bound, options = self._bound, self._options
+        run = Run(self._basis, bound.energy_offsets)
+        with ExitStack() as stack:
+            with self.backend.running():
+                keeper = self._watch(run, stack)
+                resumed = keeper.resume(run) if keeper else None
+                runner = runner_on(options.executor)
+                outcome = minimise(
+                    bound.hamiltonian, self._settings, run, bound.start, resumed, runner
+                )
+            results = self._results(outcome, run)
+            if keeper and isinstance(results[0], GroundState):
+                with self.backend.running():
+                    keeper.finish(results[0], run, outcome)
+        return results
+
+    def _origin(self, job: Job) -> Origin:
+        return Origin(self._basis, self.backend.detach(job.potential), self._settings)
+
+    def _watch(self, run: Run, stack: ExitStack) -> Checkpoint | None:
+        """Give the run its observers."""
+        (callback, progress, path, *_), job, ranks = (
+            self._options,
+            self._jobs[0],
+            self.backend.ranks,
+        )
+        keeper = None if path is None else Checkpoint(path, job, self._bound, self._origin(job))
+        if callback:
+            finest = self._bound.hamiltonian
+            run.observers.append(
+                calling(callback, job.plain, finest, self._complex_start, self._places)
+            )
+        if keeper:
+            run.observers.append(stack.enter_context(keeper))
+        if Progress.is_wanted(progress) and ranks.rank == 0:
+            run.observers.append(stack.enter_context(Progress(eager=bool(progress))))
+        elif ranks.size > 1:  # all ranks must ask their observers, or none
+            run.observers.append(lambda run, snapshot: False)
+        return keeper
+
+    def _in_gauge(self, point: Point) -> Point:
+        """With its free phases fixed, and complex if the start was."""
+        psi, linear = point.x, point.cache.linear
+        if is_complex(psi) and isinstance(self._settings.method, RLBFGS | None):
+            phase = unit_phase(self._bound.hamiltonian, psi)
+            psi, linear = phase * psi, phase * linear
+        elif self._complex_start:
+            psi, linear = map(self.backend.as_complex, (psi, linear))
+        return point._replace(x=psi, cache=point.cache._replace(linear=linear))
+
+    def _results(self, outcome: Outcome, run: Run) -> list[Result]:
+        bound, jobs = self._bound, self._jobs
+        with self.backend.running():
+            seen = observe(bound.hamiltonian, self._in_gauge(outcome.point))
+            verdicts = judge(bound.hamiltonian, seen, outcome.stop)
+            energies = (self._basis.read(seen.energy) + bound.energy_offsets).tolist()
+        converged = (outcome.stop == Stop.CONVERGED) & [
+            n not in outcome.doubts for n in range(len(jobs))
+        ]
+        with self.backend.running(recording=True):
+            if jobs[0].tracked:
+                labels = [self._options.label.format(place) for place in self._places]
+                seen = with_graph(jobs, bound, seen, converged, labels)
+            shown = shown_observables(jobs[0].plain, self._basis, bound.with_offsets(seen))
+        results: list[Result] = []
+        for n, (job, search) in enumerate(zip(jobs, run.searches, strict=True)):
+            (why, warnings), doubts = verdicts[n], outcome.doubts.get(n, [])
+            if why:
+                results.append(NoGroundStateError(" Or else ".join([why, *outcome.other_cause(n)])))
+                continue
+            minima = tuple(energies[n] + gap for gap in (0.0, *search.gaps))
+            warnings = [*map(ConvergenceWarning, doubts), *warnings]
+            origin, history = self._origin(job), run.history(n)
+            results.append(
+                ground_state(
+                    job.problem,
+                    shown[n],
+                    origin,
+                    history,
+                    bool(converged[n]),
+                    minima,
+                    tuple(warnings),
+                )
+            )
+        return results

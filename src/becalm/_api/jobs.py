@@ -1,0 +1,195 @@
+"""From the user's arguments for one problem to checked fields on a backend."""
+
+import math
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+from becalm._backends import Array, Backend, host, is_complex
+from becalm._backends.registry import choose_backend, is_device_array, other_backends_in_use
+from becalm._basis.basis import Basis
+from becalm._basis.resample import resample
+from becalm._basis.sampling import sample
+from becalm._errors import InputError, InputTypeError
+from becalm._ground.methods import RLBFGS, Method
+from becalm._model.checks import leaves, shown
+from becalm._model.fields import checked_field
+from becalm._operators.assembly import basis_of, structure
+from becalm._problem import Problem, map_arrays, mixture_size, parameters, with_arrays
+from becalm._result import GroundState, flat_psi
+from becalm._terms.rotation import is_rotating
+
+T = TypeVar("T")
+
+# Fields of the state's size that a solve holds at its peak, and more for a padded convolution.
+# `python -m benchmarks.costs growth` measures the first.
+_FIELDS, _PADDED_FIELDS = 15, 36
+_SURELY_FITS = 2**26  # bytes; asking the system takes longer than a small solve
+
+
+class Job(NamedTuple):
+    """One problem, ready to join a batch. Its fields are batches of one."""
+
+    problem: Problem  # with its own copy of any arrays, through which gradients flow
+    plain: Problem  # with numbers in place of arrays
+    basis: Basis
+    potential: Array  # with its graph, if it has one
+    start: Array | None
+    tracked: bool  # whether gradients are wanted
+
+    @property
+    def kind(self) -> Hashable:
+        """What the jobs of a batch must share."""
+        backend = self.basis.backend
+        place = backend.name, str(backend.device), backend.precision
+        start = None if self.start is None else is_complex(self.start)
+        gradients = self.tracked, backend.tracks(self.problem.omega)
+        return structure(self.plain), place, self.potential.shape, start, gradients
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputTypeError(f"problem must be a becalm.Problem, got {shown(problem)}")
+
+
+def prepare(
+    problem: Problem, initial: Any, requested: str | Backend | None, method: Method, worker: bool
+) -> Job:
+    if isinstance(initial, GroundState):
+        given = [initial.psi]
+    else:
+        if initial is not None:
+            initial = checked_field("initial", initial, problem.grid, mixture_size(problem), False)
+        given = list(leaves(initial))
+    values = [*leaves(problem.potential), *parameters(problem), *given]
+
+    def on(backend: Backend) -> Job:
+        backend = backend.for_worker() if worker else backend
+        backend = backend if isinstance(method, RLBFGS | None) else backend.for_long_run()
+        basis = basis_of(problem, backend)
+        _require_room(problem, basis, method)
+        with backend.running(recording=True):
+            own = with_own_arrays(problem, backend)
+            potential = sample("potential", own.potential, basis, real=True)
+            if any(callable(v) or isinstance(v, host.memmap) for v in leaves(own.potential)):
+                potential = backend.copy(potential)  # a function may return the user's own array
+            tracked = any(map(backend.tracks, [potential, *parameters(own)]))
+            if tracked and not isinstance(method, RLBFGS | None):
+                raise InputError(_NOT_THROUGH_SLP)
+            start = None if initial is None else backend.detach(_start(initial, basis))
+            return Job(own, plain_problem(own, backend), basis, potential, start, tracked)
+
+    backend = choose_backend(requested, values)
+    undecided = requested is None and not any(map(is_device_array, values))
+    return _first_to_work(on, backend) if undecided and any(map(callable, values)) else on(backend)
+
+
+_NOT_THROUGH_SLP = (
+    "gradients cannot flow through SLP, whose result minimises the relaxed energy and not the "
+    "true one. Use the default method or RLBFGS; to start them from SLP, run it under "
+    "torch.no_grad() and pass its result as initial."
+)
+
+
+def with_own_arrays(problem: Problem, backend: Backend) -> Problem:
+    """The problem as it is now, whatever is later done in place to the user's arrays."""
+
+    def copy(array: Array) -> Array:
+        if is_device_array(array):
+            return backend.copy(array)
+        if isinstance(array, host.memmap) and backend.ranks.size > 1:
+            return array  # no rank may hold it whole
+        return host.array(array)
+
+    # A Problem has made its own copy of any other potential.
+    live = any(is_device_array(v) or isinstance(v, host.memmap) for v in leaves(problem.potential))
+    return with_arrays(
+        problem, copy, map_arrays(copy, problem.potential) if live else problem.potential
+    )
+
+
+def plain_problem(problem: Problem, backend: Backend) -> Problem:
+    """With its parameters read from the device. Its potential is not to be used."""
+    if not any(map(is_device_array, parameters(problem))):
+        return problem
+    return with_arrays(
+        problem, lambda a: backend.to_host(a).tolist() if is_device_array(a) else a, 0.0
+    )
+
+
+def _first_to_work(attempt: Callable[[Backend], T], first: Backend) -> T:
+    """A function may close over tensors, or call PyTorch. Only calling it can show that."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "__array_wrap__", DeprecationWarning)
+            return attempt(first)
+    except (TypeError, RuntimeError, AttributeError) as error:
+        for backend in other_backends_in_use():
+            try:
+                return attempt(backend)
+            except (TypeError, RuntimeError, AttributeError):
+                continue
+        raise error from None
+
+
+def largest_batch(job: Job, method: Method) -> int:
+    """How many such jobs to solve at once: as many as pays, in up to half of the free memory."""
+    backend, needed = job.basis.backend, _bytes_needed(job.plain, job.basis, method)
+    paying = backend.largest_batch / (job.basis.points * job.basis.components)
+    return max(1, math.floor(min(paying, _free_memory(backend) / (2 * needed))))
+
+
+def _bytes_needed(problem: Problem, basis: Basis, method: Method) -> int:
+    """On each rank."""
+    fields = _FIELDS + 2 * ((isinstance(method, RLBFGS) and method.memory) or 0)
+    fields *= basis.components * (1 + is_rotating(problem.omega))
+    fields += _PADDED_FIELDS * any(term._traits.long_range for term in problem.terms)
+    size = 8 if basis.backend.precision == "float64" else 4
+    return fields * basis.points * size // basis.backend.ranks.size
+
+
+def _free_memory(backend: Backend) -> int:
+    return min(backend.ranks.collect(backend.free_memory()))
+
+
+def _require_room(problem: Problem, basis: Basis, method: Method) -> None:
+    shape, ranks = problem.grid.shape, basis.backend.ranks.size
+    if ranks > 1 and (len(shape) == 1 or min(shape[0], shape[1] // 2 + 1) < ranks):
+        raise InputError(
+            f"a grid of shape {shape} cannot be spread over {ranks} ranks: it needs 2 or 3 axes, "
+            "with a point along x and two along y for each rank. Use fewer ranks."
+        )
+    needed = _bytes_needed(problem, basis, method)
+    if needed > _SURELY_FITS and needed > (free := _free_memory(basis.backend)):
+        raise MemoryError(
+            f"a grid of shape {shape} needs about {needed / 2**30:,.1f} GiB of memory"
+            f"{' on each rank' * (ranks > 1)}, but {free / 2**30:,.1f} GiB is available. Use fewer "
+            "points, single precision, or more MPI ranks."
+        )
+
+
+def _start(initial: Any, basis: Basis) -> Array:
+    if isinstance(initial, GroundState):
+        psi = _from_state(initial, basis)
+    else:
+        psi = sample("initial", initial, basis, real=False)
+    return (
+        psi
+        if psi.shape[1] == basis.components
+        else basis.xp.concat([psi] * basis.components, axis=1)
+    )
+
+
+def _from_state(state: GroundState, basis: Basis) -> Array:
+    old, backend = state._origin.basis, basis.backend
+    if old.grid.ndim != basis.grid.ndim or old.components not in (1, basis.components):
+        raise InputError(
+            f"initial is a state in {old.grid.ndim}D with {old.components} component(s), but the "
+            f"problem is in {basis.grid.ndim}D with {basis.components}"
+        )
+    if old.backend.ranks.size not in (1, backend.ranks.size):
+        raise InputError("initial is spread over other MPI ranks: save it, and load it here")
+    source, psi = Basis(old.grid, backend, old.components), flat_psi(state)
+    if old.backend.ranks.size < backend.ranks.size:
+        psi = source.flat(old.unflat(psi)[:, :, source.rows, ...])
+    return resample(backend.asarray(psi), source, basis)

@@ -1,0 +1,140 @@
+"""Taking items out of a batch, and putting batches together.
+
+Whatever belongs to a batch has the items on its first axis, on the device or on the host. `items`
+is always a host vector of indices.
+"""
+
+import copy
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cache, cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from becalm._backends.kernels.pointwise import Array
+
+T = TypeVar("T")
+K = TypeVar("K", bound=Hashable)
+
+
+class Batched:
+    """An object whose arrays, also those within tuples and other such objects, are batches.
+
+    Its cached properties count as derived, and are worked out anew in each copy.
+    """
+
+    def take(self, items: Array) -> Self:
+        """A copy that holds these items."""
+        return self.with_attributes(**{k: take(v, items) for k, v in self.__getstate__().items()})
+
+    def keep(self, items: Array) -> None:
+        """Drop all other items."""
+        self.__dict__ = vars(self.take(items))
+
+    def with_attributes(self, **changes: Any) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update(changes)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        kind: type = type(self)
+        return {name: value for name, value in vars(self).items() if name not in _derived(kind)}
+
+
+@cache
+def _derived(kind: type) -> frozenset[str]:
+    return frozenset(n for n in dir(kind) if isinstance(getattr(kind, n, None), cached_property))
+
+
+def is_everything(items: Array, size: int) -> bool:
+    return len(items) == size and (size == 1 or bool((items == np.arange(size)).all()))
+
+
+def take(value: T, items: Array) -> T:
+    """Some items of an array, a tuple or a `Batched`. Anything else is shared by all items."""
+    found: Any = value
+    if isinstance(value, Batched):
+        found = value.take(items)
+    elif isinstance(value, tuple):
+        found = _like(value, (take(entry, items) for entry in value))
+    elif _is_batch(found) and not is_everything(items, found.shape[0]):
+        if isinstance(found, np.ndarray) or not hasattr(found, "__array_namespace__"):
+            found = found[items]
+        else:
+            xp = found.__array_namespace__()
+            found = xp.take(found, xp.asarray(items, device=found.device), axis=0)
+    taken: T = found
+    return taken
+
+
+def merge(pieces: Sequence[tuple[Array, T]]) -> T:
+    """One batch, in order of index, from pairs of indices and the values of those items."""
+    indices, values = zip(*(piece for piece in pieces if len(piece[0])), strict=True)
+    if len(values) == 1:
+        whole: T = values[0]
+    else:
+        whole = take(join(values), np.concatenate(indices).argsort())
+    return whole
+
+
+def join(values: Sequence[T]) -> T:
+    """Batches, one after another."""
+    first: Any = values[0]
+    if isinstance(first, Batched):
+        others = {name: [vars(value)[name] for value in values] for name in first.__getstate__()}
+        first = first.with_attributes(**{name: join(each) for name, each in others.items()})
+    elif isinstance(first, tuple):
+        first = _like(first, map(join, zip(*values, strict=True)))
+    elif _is_batch(first) and len(values) > 1:
+        xp: Any = np if isinstance(first, np.ndarray) else array_namespace(first)
+        first = xp.concat(list(values))
+    joined: T = first
+    return joined
+
+
+def put(whole: T, size: int, items: Array, part: T) -> T:
+    """A batch of this size with some of its items, in rising order, replaced."""
+    if len(items) == size:
+        return part
+    others = np.delete(np.arange(size), items)
+    return merge([(others, take(whole, others)), (items, part)])
+
+
+def choose(condition: Array, chosen: T, otherwise: T) -> T:
+    """Each item from the first batch or the second, by a host vector of truth values."""
+    (items,) = condition.nonzero()
+    return put(otherwise, len(condition), items, take(chosen, items)) if len(items) else otherwise
+
+
+def which(condition: Array) -> list[int]:
+    """The items for which a host vector is true."""
+    items: list[int] = condition.nonzero()[0].tolist()
+    return items
+
+
+def groups(keys: Iterable[K]) -> dict[K, Array]:
+    """The items that have each key."""
+    found: dict[K, list[int]] = {}
+    for item, key in enumerate(keys):
+        found.setdefault(key, []).append(item)
+    return {key: np.array(items) for key, items in found.items()}
+
+
+def by_group(keys: Iterable[K], work: Callable[[K, Array], T]) -> T:
+    """Do the work for the items of each key, and merge the results."""
+    return merge([(items, work(key, items)) for key, items in groups(keys).items()])
+
+
+def in_pieces(items: Array, largest: int) -> list[Array]:
+    """The items in the fewest pieces of about equal size."""
+    return np.array_split(items, -(-len(items) // max(largest, 1)))
+
+
+def _is_batch(value: Any) -> bool:
+    return hasattr(value, "dtype") and getattr(value, "ndim", 0) > 0
+
+
+def _like(model: tuple[Any, ...], entries: Iterable[Any]) -> tuple[Any, ...]:
+    made: tuple[Any, ...] = getattr(model, "_make", tuple)(entries)
+    return made

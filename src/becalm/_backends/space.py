@@ -1,0 +1,53 @@
+"""Vectors of shape (batch, components, points), with a weighted inner product."""
+
+from collections.abc import Callable
+
+from becalm._backends.base import Backend
+from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
+
+
+class Space:
+    """Sums keep their axes, so that a number for each item or component multiplies a vector."""
+
+    def __init__(self, backend: Backend, weight: float = 1.0) -> None:
+        self.backend, self.xp, self.weight = backend, backend.xp, weight
+
+    def map(self, formula: PointwiseFormula, *fields: Array) -> Mapped:
+        """Evaluate a pointwise formula. Its sums come back weighted, as integrals."""
+        results, sums, maxima = self.backend.map(formula, *fields)
+        return Mapped(results, [value * self.weight for value in sums], maxima)
+
+    def field(self, formula: Callable[..., Array], *fields: Array) -> Array:
+        """Evaluate a pointwise formula that returns a single field."""
+        return self.backend.map(lambda *f: Pass([formula(*f)]), *fields).fields[0]
+
+    def largest(self, formula: Callable[..., Array], *fields: Array) -> Array:
+        """The maximum of a pointwise formula, for each item."""
+        return self.backend.map(lambda *f: Pass(maxima=[formula(*f)]), *fields).maxima[0]
+
+    def plus(self, field: Array, factor: Array, other: Array) -> Array:
+        return self.field(lambda field, other: field + factor * other, field, other)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """∫Re(conj(a) b), for each component."""
+        return self.backend.dot(a, b) * self.weight
+
+    def total(self, values: Array) -> Array:
+        """The sum over components."""
+        return values if values.shape[1] == 1 else self.xp.sum(values, axis=1, keepdims=True)
+
+    def inner(self, a: Array, b: Array) -> Array:
+        """The inner product of two whole vectors, on the device."""
+        return self.total(self.dot(a, b))
+
+    def norm(self, vector: Array) -> Array:
+        """On the host."""
+        return self.read(self.inner(vector, vector)) ** 0.5
+
+    def read(self, number: Array) -> Array:
+        """One number for each item, as a host vector."""
+        return self.backend.fetch(number)[0]
+
+    def numbers(self, values: Array) -> Array:
+        """The reverse of `read`. A second axis may hold a number for each component."""
+        return self.backend.asarray(values.reshape(len(values), -1, 1))

@@ -1,0 +1,135 @@
+"""The problem on a hierarchy of grids, and the one loop that goes from coarse to fine."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+from becalm._backends import Array, host
+from becalm._backends.batch import Batched, is_everything, merge, take
+from becalm._basis.basis import Basis
+from becalm._basis.resample import resample
+from becalm._ground.run import Snapshot
+from becalm._model.grid import fast_size
+from becalm._operators.hamiltonian import Hamiltonian
+
+Shape = tuple[int, ...]
+
+_FEWEST = {1: 256, 2: 32, 3: 24}  # points on an axis; below these, only overhead is left to save
+
+
+def coarser_shapes(shape: Shape, ranks: int) -> list[Shape]:
+    """About 3/4, 1/2, 3/8, … of each axis, in sizes that transform quickly."""
+    fewest = max(_FEWEST[len(shape)], 2 * ranks)
+    shapes = [shape]
+    # A level must have well under the points of the next, or it costs more than it saves. A fast
+    # size is taken if it falls short by under 7%.
+    for step in range(1, 80):
+        fraction = (0.75 if step % 2 else 1.0) / 2 ** (step // 2)
+        wanted = [min(n, max(n * fraction, fewest)) for n in shape]
+        smaller = tuple(
+            n if size == n else min(n, fast_size(0.93 * size))
+            for n, size in zip(shape, wanted, strict=True)
+        )
+        if math.prod(smaller) <= (0.6 if len(shape) == 1 else 0.7) * math.prod(shapes[-1]):
+            shapes.append(smaller)
+        if max(wanted) <= fewest:
+            break
+    return shapes[1:]
+
+
+class Levels(Batched):
+    """Level 0 is the coarsest, and `top` is the user's grid.
+
+    A hard wall lies at other places on each grid, so a problem with one has no coarse levels.
+    """
+
+    def __init__(self, finest: Hamiltonian, coarse: bool = True) -> None:
+        self.finest = finest
+        shape, ranks = finest.basis.grid.shape, finest.basis.backend.ranks.size
+        coarse = coarse and finest.sphere.support is None
+        self.shapes = [*coarser_shapes(shape, ranks)[::-1], shape] if coarse else [shape]
+        self.top = len(self.shapes) - 1
+        self._latest: tuple[int, Hamiltonian] | None = None  # only one is kept, to spare memory
+
+    def __getitem__(self, level: int) -> Hamiltonian:
+        if level == self.top:
+            self._latest = None
+            return self.finest
+        if not self._latest or self._latest[0] != level:
+            self._latest = level, self.finest.on(self.finest.basis.with_shape(self.shapes[level]))
+        return self._latest[1]
+
+    def take(self, items: Array) -> Self:
+        return self if is_everything(items, self.finest.size) else super().take(items)
+
+    def level_of(self, basis: Basis) -> int:
+        return self.shapes.index(basis.grid.shape)
+
+
+class Visit(NamedTuple):
+    """Some items on one level."""
+
+    level: int
+    items: Array
+    hamiltonian: Hamiltonian
+    following: Array  # set an item's entry to a finer level, to visit that too
+
+    @property
+    def name(self) -> str:
+        return "grid " + "×".join(map(str, self.hamiltonian.basis.grid.shape))
+
+
+def coarse_to_fine(levels: Levels, first: Array) -> Iterator[Visit]:
+    """Visit each level that some items want, beginning with the first level of each.
+
+    An item with a negative level wants none.
+    """
+    wanted = host.zeros(levels.finest.size, int) + first
+    for level in range(levels.top + 1):
+        if len(items := host.flatnonzero(wanted == level)):
+            visit = Visit(level, items, levels[level].take(items), host.full(len(items), -1))
+            yield visit
+            wanted[items] = visit.following
+            del visit
+
+
+def carry(state: Snapshot, hamiltonian: Hamiltonian) -> Array:
+    """States on the Hamiltonian's grid, and on its sphere."""
+    if state.basis.grid == hamiltonian.basis.grid:
+        return state.psi
+    return hamiltonian.sphere.normalise(resample(state.psi, state.basis, hamiltonian.basis))
+
+
+class Scattered:
+    """A field for each item of a batch, on whichever grid that item has reached."""
+
+    def __init__(self, whole: Snapshot | None = None) -> None:
+        self._pieces: list[tuple[Array, Snapshot]] = []
+        if whole:
+            self.put(host.arange(whole.psi.shape[0]), whole)
+
+    def put(self, items: Array, state: Snapshot) -> None:
+        self._pieces.append((items, state))
+
+    def levels(self, levels: Levels) -> Array:
+        """The level that each item is on."""
+        found = host.zeros(levels.finest.size, int)
+        for items, state in self._pieces:
+            found[items] = levels.level_of(state.basis)
+        return found
+
+    def pop(self, items: Array, hamiltonian: Hamiltonian, normalised: bool = True) -> Array:
+        """Take these items out, and bring them to the grid of their Hamiltonian."""
+        pieces, self._pieces, found = self._pieces, [], []
+        for held, state in pieces:
+            places = items.searchsorted(held).clip(max=len(items) - 1)
+            wanted = items[places] == held
+            if not wanted.all():
+                self.put(held[~wanted], take(state, host.flatnonzero(~wanted)))
+            if wanted.any():
+                state, places = take(state, host.flatnonzero(wanted)), places[wanted]
+                if normalised:
+                    found.append((places, carry(state, hamiltonian.take(places))))
+                else:
+                    found.append((places, resample(state.psi, state.basis, hamiltonian.basis)))
+        return merge(found)

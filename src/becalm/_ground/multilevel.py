@@ -1,0 +1,145 @@
+"""The multilevel descent: each grid starts from the minimum of a coarser one."""
+
+import math
+from typing import NamedTuple
+
+from becalm._algorithms.descent import Descent, Goal, converge, descend
+from becalm._algorithms.driver import Stop, ends_the_run
+from becalm._algorithms.objective import Iterate, Reading
+from becalm._backends import Array, host, is_complex
+from becalm._backends.batch import take
+from becalm._basis.basis import Basis
+from becalm._basis.tails import PowerSpectrum
+from becalm._ground.levels import Levels, Scattered, Visit, coarse_to_fine
+from becalm._ground.run import Run, Snapshot
+from becalm._ground.tolerance import residual_goal
+from becalm._operators.energy import Energy
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.scales import fits_single_precision
+
+# These were tuned for the least time on the benchmarks. None of them can change an answer, since
+# the user's grid always has the last word.
+_BEYOND_TRUNCATION = 0.02  # a coarse grid is solved to this fraction of its own error
+_FIRST_AIM, _FIRST_AIM_WHEN_NEAR = 1e-2, 1e-3  # of the residual, until that error can be measured
+_SMALL = 2**15  # points, below which set-up and conversions cost as much as the arithmetic
+
+
+class Plan(NamedTuple):
+    """What the phases of a descent share. `take` applies to it."""
+
+    levels: Levels
+    run: Run
+    until: Array
+    tolerance: Array  # 0 for the default
+    depth: int | None
+
+
+class Reached(NamedTuple):
+    reading: Reading
+    stop: Array
+
+
+def default_depth(basis: Basis, complex_state: bool) -> int:
+    """Soft vortex modes repay a long memory only on a small grid, and a large one has no room."""
+    numbers = basis.points * basis.components * (1 + complex_state)
+    wanted = (30 if numbers <= 2**14 else 2) if complex_state else 4
+    return max(1, min(wanted, 2**21 // numbers))
+
+
+def single_precision_pays(hamiltonian: Hamiltonian) -> Array:
+    """For linear solves with the Hessian. Only a convex problem has no soft mode to lose."""
+    basis = hamiltonian.basis
+    if (
+        basis.points >= _SMALL
+        and basis.backend.precision == "float64"
+        and hamiltonian.convexity.convex
+    ):
+        return fits_single_precision(hamiltonian)
+    return host.zeros(hamiltonian.size, bool)
+
+
+def entry_levels(plan: Plan, psi: Array) -> Array:
+    """The coarsest level on which each state from the user's grid would be no worse than it is."""
+    levels, finest = plan.levels, plan.levels.finest
+    found = host.full(finest.size, levels.top)
+    if not levels.top:
+        return found
+    given = Iterate(Energy(finest), psi)
+    rough = given.residual > residual_goal(finest, given.point, plan.tolerance).tolerance
+    if rough.any():
+        spectrum = PowerSpectrum(finest.basis, psi)
+        for level in reversed(range(levels.top)):
+            found[rough & (spectrum.truncation(levels.shapes[level]) < given.residual)] = level
+    return found
+
+
+def climb(
+    plan: Plan, states: Scattered, first: Array = None, stops: Array = Stop.NOT_YET
+) -> Reached:
+    """Descend on each level that has something to add, from the first or the state's own.
+
+    An item whose run has ended is only carried to the user's grid.
+    """
+    levels, size = plan.levels, plan.levels.finest.size
+    stops, near = stops + host.zeros(size, int), host.zeros(size, bool)
+    first = states.levels(levels) if first is None else first
+
+    def begin(visit: Visit) -> tuple[Iterate, Goal, Descent]:
+        hamiltonian, basis, items = visit.hamiltonian, visit.hamiltonian.basis, visit.items
+        iterate = Iterate(Energy(hamiltonian), states.pop(items, hamiltonian))
+        goal = residual_goal(hamiltonian, iterate.point, plan.tolerance[items])
+        descent = Descent(
+            plan.run.take(items).phase(basis, visit.name, goal.tolerance.min()),
+            host.where(ends_the_run(stops), 0, plan.until)[items],
+            plan.depth or default_depth(basis, is_complex(iterate.x)),
+            near[items] & single_precision_pays(hamiltonian),
+        )
+        return iterate, goal, descent
+
+    def on_a_coarse_grid(visit: Visit) -> None:
+        (iterate, goal, descent), basis, items = begin(visit), visit.hamiltonian.basis, visit.items
+        stops[items], resolved = _settle(basis, iterate, descent, goal, near[items])
+        skip = resolved | ends_the_run(stops[items])
+        visit.following[:] = host.where(skip, levels.top, _next_worth_solving(levels, visit.level))
+        states.put(items, Snapshot(basis, iterate.x))
+        near[items] = True
+
+    def goal_at(part: Iterate, items: Array) -> Goal:
+        return residual_goal(levels.finest.take(items), part.point, plan.tolerance[items])
+
+    for visit in coarse_to_fine(levels, host.where(ends_the_run(stops), levels.top, first)):
+        if visit.level < levels.top:
+            on_a_coarse_grid(visit)
+    iterate, goal, descent = begin(visit)  # every item ends on the user's grid
+    ended = converge(iterate, goal.aim, goal_at, descent)
+    return Reached(iterate.reading, host.where(ends_the_run(stops), stops, ended))
+
+
+def _next_worth_solving(levels: Levels, level: int) -> int:
+    """Setting up a small grid costs more than it saves, unless it is a good step finer."""
+    points = [math.prod(shape) for shape in levels.shapes]
+    least = min(3 * points[level], _SMALL)
+    return next((n for n in range(level + 1, levels.top) if points[n] > least), levels.top)
+
+
+def _settle(
+    basis: Basis, iterate: Iterate, descent: Descent, goal: Goal, near: Array
+) -> tuple[Array, Array]:
+    """Descend on a coarse grid as far as its own error makes worth while.
+
+    Returns each `Stop`, and whether this grid already resolves the state to the tolerance.
+    """
+    floor = 0.5 * host.maximum(goal.aim, 1e-4 * goal.tolerance)
+    aim = host.where(near, _FIRST_AIM_WHEN_NEAR, _FIRST_AIM) * iterate.residual
+    aim = host.where(aim > 10 * floor, aim, floor)
+    items = host.arange(iterate.size)
+    stops, truncation = host.zeros(iterate.size, int), host.zeros(iterate.size)
+    while len(items):
+        part = iterate.take(items)
+        stops[items] = descend(part, aim, take(descent, items))
+        iterate.put(items, part)
+        truncation[items] = PowerSpectrum(basis, part.x).truncation()
+        wanted = host.maximum(_BEYOND_TRUNCATION * truncation, floor)[items]
+        again = ~ends_the_run(stops[items]) & (2 * wanted < part.residual) & (part.residual <= aim)
+        items, aim = items[again], wanted[again]
+    return stops, truncation < 10 * host.maximum(floor, iterate.residual)

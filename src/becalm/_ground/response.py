@@ -1,0 +1,93 @@
+"""The linear response of ground states: a solve with their Hessians."""
+
+import math
+from typing import NamedTuple
+
+from becalm._algorithms.linear_system import LinearSystem
+from becalm._analysis.zero_modes import zero_modes
+from becalm._backends import Array, host
+from becalm._backends.batch import put, take, which
+from becalm._basis.resample import resample
+from becalm._basis.tails import PowerSpectrum
+from becalm._ground.levels import Levels, Scattered, carry, coarse_to_fine
+from becalm._ground.multilevel import single_precision_pays
+from becalm._ground.run import Snapshot
+from becalm._operators.energy import evaluate
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.hessian import Hessian
+from becalm._operators.scales import internal_energy
+
+_STEPS, _COARSE_STEPS = 5000, 100  # a convex problem takes about 30, and soft vortex modes 1000
+_WORTH_COARSENING = 2**15  # points, below which set-up costs as much as it saves
+_ALONG_ZERO_MODES = 1e-3  # of the source; a symmetric loss has less there, from the grid alone
+
+
+class Response(NamedTuple):
+    solution: Array
+    doubts: dict[int, str]
+
+
+def respond(hamiltonian: Hamiltonian, psi: Array, source: Array) -> Response:
+    """The Hessian's inverse times the source, away from the zero modes."""
+    basis, source = hamiltonian.basis, hamiltonian.sphere.confine(source)
+    peaks = basis.read(basis.largest(abs, source))
+    if not len(items := host.flatnonzero((peaks > 0) & (peaks < math.inf))):
+        return Response(source, {})
+    # Squares of a loss's gradient can leave the range of single precision.
+    part, psi, peak = hamiltonian.take(items), take(psi, items), basis.numbers(peaks[items])
+    solution, doubts = _respond(part, psi, take(source, items) / peak)
+    solution = put(source, hamiltonian.size, items, peak * solution)
+    return Response(solution, {items[n]: doubt for n, doubt in doubts.items()})
+
+
+def _respond(hamiltonian: Hamiltonian, psi: Array, source: Array) -> Response:
+    basis, doubts = hamiltonian.basis, {}
+    tolerance = max(1e-8, 50 * basis.backend.eps)
+    hessian = Hessian(hamiltonian, evaluate(hamiltonian, psi))
+    if not hamiltonian.convexity.convex:
+        hessian.zero_modes = zero_modes(hessian)
+    system = LinearSystem(hessian, source, Hessian.in_single_precision)
+    if hessian.zero_modes:
+        parts = basis.backend.fetch(*(basis.inner(mode, source) for mode in hessian.zero_modes))
+        along = host.linalg.norm(parts, axis=0) / system.source_norm
+        for item in which(along > _ALONG_ZERO_MODES):
+            doubts[item] = (
+                "the state can shift or turn at no cost in energy, and the loss changes when it "
+                f"does ({along[item]:.1e} of its gradient). That part was left out. Use a loss "
+                "with the problem's symmetry, or break that symmetry in the potential"
+            )
+    if hamiltonian.convexity.convex and basis.points >= _WORTH_COARSENING:
+        levels = Levels(hamiltonian)
+        if levels.top:
+            system.start_from(_from_coarse_grids(levels, psi, source, tolerance))
+    system.solve(tolerance, _STEPS, single_precision_pays(hamiltonian))
+    left = system.residual / system.source_norm
+    for item in which(~(left <= tolerance)):
+        doubts[item] = (
+            f"the linear solve failed, at a relative residual of {left[item]:.1e}: the state is "
+            "not a strict minimum. Lower tol, or break the problem's symmetry"
+        )
+    return Response(system.x, doubts)
+
+
+def _from_coarse_grids(levels: Levels, psi: Array, source: Array, tolerance: float) -> Array:
+    """Each grid is solved to a hundredth of its own error, as in the descent."""
+    finest, guesses = levels.finest, Scattered()
+    spectrum, scale = PowerSpectrum(finest.basis, psi), internal_energy(finest, psi)
+    for visit in coarse_to_fine(levels, 0):
+        hamiltonian, basis, items = visit.hamiltonian, visit.hamiltonian.basis, visit.items
+        state = carry(Snapshot(finest.basis, take(psi, items)), hamiltonian)
+        system = LinearSystem(
+            Hessian(hamiltonian, evaluate(hamiltonian, state)),
+            resample(take(source, items), finest.basis, basis),
+            Hessian.in_single_precision,
+        )
+        if visit.level:
+            system.start_from(guesses.pop(items, hamiltonian, normalised=False))
+        errors = spectrum.truncation(basis.grid.shape) / scale
+        wanted = (0.01 * errors[items]).clip(0.3 * tolerance, 0.01)
+        system.solve(wanted, _COARSE_STEPS, single_precision_pays(hamiltonian))
+        guesses.put(items, Snapshot(basis, system.x))
+        if visit.level + 1 < levels.top:
+            visit.following[wanted >= tolerance] = visit.level + 1
+    return guesses.pop(host.arange(finest.size), finest, normalised=False)

@@ -1,0 +1,141 @@
+"""The way to the true minimum: a start, a search where one is needed, and the climb."""
+
+from becalm._algorithms.driver import Stop, ends_the_run
+from becalm._algorithms.objective import VALUE_SLACK, Iterate
+from becalm._backends import Array, host
+from becalm._backends.batch import choose, put, take, which
+from becalm._ground.cloud import cloud_of
+from becalm._ground.levels import Levels, Scattered
+from becalm._ground.methods import RLBFGS, Settings
+from becalm._ground.multilevel import Plan, Reached, climb, entry_levels
+from becalm._ground.outcome import Outcome, shortfall
+from becalm._ground.run import Run, Snapshot
+from becalm._ground.schedule import relax
+from becalm._ground.search.multistart import search
+from becalm._ground.search.scouting import scout
+from becalm._ground.search.starts import first_starts
+from becalm._ground.search.trial import Runner, run_here
+from becalm._ground.tolerance import residual_goal
+from becalm._ground.wells import missed_wells, without_nodes
+from becalm._operators.energy import Energy
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.scales import energy_scale
+
+_ITERATIONS = 50_000  # the slowest lattices of vortices take 10 000
+_WELL_ROUNDS = 5  # each fills every well that it finds, so a second is already rare
+# Of the energy scale. A disturbed saddle has about 1e-4, so a looser tolerance would accept it.
+_TELLS_A_SADDLE = 1e-6
+
+
+def minimise(
+    hamiltonian: Hamiltonian,
+    settings: Settings,
+    run: Run,
+    start: Array | None = None,
+    resumed: Snapshot | None = None,
+    runner: Runner = run_here,
+) -> Outcome:
+    """Run the method from the user's start, if any, or on from where a checkpoint left it."""
+    method, size = settings.method, hamiltonian.size
+    if not isinstance(method, RLBFGS | None):
+        psi = resumed.psi if resumed else start
+        psi = first_starts(hamiltonian, settings.seed) if psi is None else hamiltonian.admit(psi)
+        return relax(hamiltonian, psi, method, run, settings.tol, settings.max_iterations)
+    plan = Plan(
+        levels_for(hamiltonian, settings),
+        run,
+        host.full(
+            size, _ITERATIONS if settings.max_iterations is None else settings.max_iterations
+        ),
+        host.full(size, settings.tol or 0.0),
+        method.memory if method else None,
+    )
+    if hamiltonian.convexity.convex:
+        reached = _to_the_only_minimum(plan, start, resumed)
+    elif start is not None and not resumed:
+        reached = _to_a_nearby_minimum(plan, hamiltonian.admit(start), settings.seed)
+    else:
+        reached = _to_the_lowest_minimum(plan, settings, start, resumed, runner)
+    return Outcome(reached.reading.point, reached.stop, _doubts(plan, reached))
+
+
+def levels_for(hamiltonian: Hamiltonian, settings: Settings) -> Levels:
+    """A method that the user names runs on the user's grid alone."""
+    return Levels(hamiltonian, coarse=settings.method is None)
+
+
+def _doubts(plan: Plan, reached: Reached) -> dict[int, list[str]]:
+    if not (items := which(reached.stop != Stop.CONVERGED)):
+        return {}
+    goal, doubts = residual_goal(plan.levels.finest, reached.reading.point, plan.tolerance), {}
+    for item in items:
+        residual, tolerance = reached.reading.residual[item], goal.tolerance[item]
+        measure = f"the residual is {residual:.2g} against tol={tolerance:.2g}"
+        if residual <= tolerance:
+            measure += ", but the state is not yet known to be a minimum"
+        doubts[item] = [shortfall(plan.run, item, reached.stop[item], measure)]
+    return doubts
+
+
+def _to_the_only_minimum(plan: Plan, start: Array | None, resumed: Snapshot | None) -> Reached:
+    levels, finest = plan.levels, plan.levels.finest
+    if resumed:
+        best = climb(plan, Scattered(resumed))
+    elif start is not None:
+        start = without_nodes(finest, start)
+        best = climb(plan, Scattered(Snapshot(finest.basis, start)), entry_levels(plan, start))
+    else:
+        best = climb(plan, Scattered(Snapshot(levels[0].basis, cloud_of(levels[0]))))
+    items = host.flatnonzero(~ends_the_run(best.stop))
+    for _ in range(_WELL_ROUNDS):
+        if not len(items):
+            break
+        found, psi = missed_wells(*take((finest, best.reading), items))
+        if not len(items := items[found]):
+            break
+        old, new = (
+            take(best, items),
+            climb(take(plan, items), Scattered(Snapshot(finest.basis, psi))),
+        )
+        lower = new.reading.value < old.reading.value - VALUE_SLACK * old.reading.noise
+        # A descent that was cut short has not cleared the first state of suspicion.
+        old = old._replace(stop=host.where(ends_the_run(new.stop), new.stop, old.stop))
+        best = put(best, finest.size, items, choose(lower, new, old))
+        items = items[lower & ~ends_the_run(new.stop)]
+    return best
+
+
+def _to_a_nearby_minimum(plan: Plan, psi: Array, seed: int) -> Reached:
+    """A stationary start may be a saddle, which only a descent from beside it can tell.
+
+    If that finds nothing lower, the start comes back untouched, as from no iterations.
+    """
+    finest = plan.levels.finest
+    given = Iterate(Energy(finest), psi).reading
+    tolerance = residual_goal(finest, given.point, plan.tolerance).tolerance
+    stationary = given.residual <= tolerance
+    if finest.basis.backend.precision == "float64":
+        strict = host.minimum(plan.tolerance, _TELLS_A_SADDLE * energy_scale(finest, given.point))
+        plan = plan._replace(tolerance=host.where(stationary, strict, plan.tolerance))
+    states, stops = scout(plan, psi, None, seed)
+    reached = climb(plan, states, stops=stops)
+    gain = given.value - reached.reading.value
+    kept = stationary & (gain < host.maximum(100 * given.noise, tolerance))
+    confirmed = kept & ~ends_the_run(reached.stop)
+    plan.run.take(host.flatnonzero(confirmed)).forget()
+    stops = host.where(confirmed, Stop.CONVERGED, reached.stop)
+    return Reached(choose(kept, given, reached.reading), stops)
+
+
+def _to_the_lowest_minimum(
+    plan: Plan, settings: Settings, start: Array | None, resumed: Snapshot | None, runner: Runner
+) -> Reached:
+    if not resumed:
+        for state in plan.run.searches:
+            state.searching = settings.method is None and settings.starts != 1
+    if resumed and plan.run.searches[0].scale:
+        states, stops = Scattered(resumed), host.array([Stop.NOT_YET])
+    else:
+        states, stops = scout(plan, start, resumed, settings.seed)
+    stops = search(plan, states, stops, settings, runner)
+    return climb(plan, states, stops=stops)

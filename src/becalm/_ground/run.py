@@ -1,0 +1,144 @@
+"""What outlasts the phases of a solve: its record, its observers, and how far it has come."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+from becalm._algorithms.driver import Monitor, Record
+from becalm._backends import Array, host
+from becalm._basis.basis import Basis
+from becalm._ground.history import COLUMNS, History
+
+
+class Snapshot(NamedTuple):
+    """States on whichever grid the solve has reached."""
+
+    basis: Basis
+    psi: Array
+
+
+class Minimum(NamedTuple):
+    """What tells one local minimum from another, on the grid of a search."""
+
+    energy: float
+    angular_momentum: float
+    error: float  # in the energy, from the grid
+
+
+class Candidate(NamedTuple):
+    minimum: Minimum
+    psi: Array
+
+
+@dataclass
+class ScheduleState:
+    """How far one item has come through the stages of τ."""
+
+    stage: int = 0
+    stage_began: int = 0  # at this iteration
+
+
+@dataclass
+class SearchState:
+    """How far one item's search has come."""
+
+    searching: bool = False  # it is yet to be completed
+    starts_done: int = 0
+    confirmations: int = 0  # fresh starts that ended in the best minimum
+    challenges: int = 0  # moves tried since that minimum became the best
+    scale: float = 0.0  # the internal energy, once a grid is known that resolves the state
+    candidates: list[Candidate] = field(default_factory=list)  # the best first
+    minima: list[Minimum] = field(default_factory=list)  # as met on the search's grid
+    gaps: list[float] = field(default_factory=list)  # of the others above the winner, once known
+
+
+# It sees the items that have just taken a step, and says for each, or for all, whether to stop.
+Observer = Callable[["Run", Snapshot], Array]
+
+
+class _Log:
+    """What all views of a run share."""
+
+    def __init__(self, offsets: Array) -> None:
+        self.table = host.empty((64, len(offsets), len(COLUMNS)))
+        self.offsets = offsets
+        self.observers: list[Observer] = []
+        self.schedules = [ScheduleState() for _ in offsets]
+        self.searches = [SearchState() for _ in offsets]
+
+    def reserve(self, rows: int) -> None:
+        while rows > len(self.table):
+            self.table = host.concatenate([self.table, host.empty_like(self.table)])
+
+
+class Run(Monitor):
+    """A view of some items of a solve, in one of its phases.
+
+    `offsets` are the constants that were taken off the items' energies.
+    """
+
+    def __init__(self, basis: Basis, offsets: Array) -> None:
+        super().__init__(len(offsets))
+        self._log = _Log(offsets)
+        self.basis, self.activity, self.goal = basis, "", 0.0
+
+    def phase(self, basis: Basis, activity: str, goal: float = 0.0) -> Self:
+        """`goal` is what the run's residual or step must fall to, if that is known."""
+        return self.with_attributes(basis=basis, activity=activity, goal=goal)
+
+    @property
+    def observers(self) -> list[Observer]:
+        return self._log.observers
+
+    @property
+    def schedules(self) -> list[ScheduleState]:
+        return [self._log.schedules[item] for item in self.items]
+
+    @property
+    def searches(self) -> list[SearchState]:
+        return [self._log.searches[item] for item in self.items]
+
+    def note(self, record: Record, x: Callable[[], Array]) -> Array | None:
+        rows = host.empty((len(COLUMNS), len(self.items)))
+        rows[0], rows[1], rows[2], rows[3], rows[4] = record
+        rows[5] = self.basis.points
+        counts = self.iterations
+        self._log.reserve(max(counts.tolist()) + 1)
+        self._log.table[counts, self.items] = rows.T
+        self._counts[0][self.items] = counts + 1
+        if not self.observers:
+            return None
+        snapshot, wishes = Snapshot(self.basis, x()), host.zeros(len(self.items))
+        for observe in self.observers:
+            wishes += observe(self, snapshot)
+        return self.basis.backend.ranks.max(wishes) > 0
+
+    def last_record(self) -> Record:
+        rows = self._log.table[self.iterations - 1, self.items].T
+        rows[:2] += self._log.offsets[self.items]
+        return Record(*rows[:5])
+
+    def amend(self, energy: Array, residual: Array) -> None:
+        """Fill in the last record of each item."""
+        last = self.iterations - 1, self.items
+        self._log.table[(*last, COLUMNS.index("energy"))] = energy
+        self._log.table[(*last, COLUMNS.index("residual"))] = residual
+
+    def forget(self) -> None:
+        self._counts[0][self.items] = 0
+
+    def history(self, index: int, last: int | None = None) -> History:
+        """That of one item of this view: all of it, or so many of its last iterations."""
+        item = self.items[index]
+        count = self._counts[0][item]
+        table = self._log.table[max(count - (last or count), 0) : count, item].copy()
+        table[:, :2] += self._log.offsets[item]
+        return History._of(table)
+
+    def restore(self, history: History, schedule: ScheduleState, search: SearchState) -> None:
+        """Go on from a checkpoint of a lone item."""
+        log, table = self._log, history._table()
+        table[:, :2] -= log.offsets[0]
+        log.reserve(len(table))
+        log.table[: len(table), 0], self._counts[0][0] = table, len(table)
+        log.schedules[0], log.searches[0] = schedule, search

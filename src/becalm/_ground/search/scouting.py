@@ -1,0 +1,72 @@
+"""Finding the coarsest grid on which a problem with many minima can be trusted."""
+
+from becalm._algorithms.driver import Stop, drive
+from becalm._algorithms.lbfgs import LBFGS
+from becalm._algorithms.objective import Iterate
+from becalm._analysis.collapse import collapses
+from becalm._backends import Array, host, is_complex
+from becalm._backends.batch import join, take
+from becalm._basis.tails import PowerSpectrum
+from becalm._ground.levels import Scattered, Visit, carry, coarse_to_fine
+from becalm._ground.multilevel import Plan, default_depth, entry_levels
+from becalm._ground.run import Snapshot
+from becalm._ground.search.starts import first_starts, starts_of
+from becalm._operators.energy import Energy
+from becalm._operators.scales import internal_energy
+
+_STEPS = 60  # by which vortex cores have their size
+_AIM = 3e-3  # of the internal energy: near enough to a minimum for its spectrum to be typical
+# The most that a search's grid may have in its tail, of the internal energy. Found on the rotating
+# benchmarks: grids with more pin the vortices, and misrank the minima.
+_RANKS_RIGHTLY = 6e-4
+
+
+def scout(
+    plan: Plan, start: Array | None, resumed: Snapshot | None, seed: int
+) -> tuple[Scattered, Array]:
+    """Descend from the start on ever finer grids, until one resolves where it leads.
+
+    Each descent begins anew, since too coarse a grid pins vortices and lets attraction collapse.
+    A user's start is first disturbed, since a descent would keep its symmetry.
+    Returns the states there, and each `Stop` that ends a run.
+    """
+    levels, finest, searches = plan.levels, plan.levels.finest, plan.run.searches
+    first = 0
+    if start is not None:
+        start, each = finest.admit(start), enumerate(starts_of(finest, seed))
+        start = join([starts.disturbed(start[n : n + 1, ...]) for n, starts in each])
+        first = entry_levels(plan, start)
+    states, stops = Scattered(), host.zeros(finest.size, int)
+    for visit in coarse_to_fine(levels, levels.level_of(resumed.basis) if resumed else first):
+        hamiltonian, basis, items = visit.hamiltonian, visit.hamiltonian.basis, visit.items
+        given = resumed or (None if start is None else Snapshot(finest.basis, take(start, items)))
+        psi = carry(given, hamiltonian) if given else first_starts(hamiltonian, seed)
+        psi, resumed = hamiltonian.admit(psi), None
+        if visit.level < levels.top or searches[items[0]].searching:
+            psi, stops[items] = _descend(plan, visit, psi)
+        spectrum, scale = PowerSpectrum(basis, psi), internal_energy(hamiltonian, psi)
+        resolved = (visit.level == levels.top) | (spectrum.tail_energy() < _RANKS_RIGHTLY * scale)
+        going = stops[items] == Stop.NOT_YET
+        collapsed = collapses(hamiltonian, psi, spectrum) if resolved.any() else {}
+        for n in host.flatnonzero(resolved & going):
+            searches[items[n]].scale = float(scale[n])
+            searches[items[n]].searching &= n not in collapsed
+        visit.following[going & ~resolved] = visit.level + 1
+        if len(done := host.flatnonzero(visit.following < 0)):
+            states.put(items[done], Snapshot(basis, take(psi, done)))
+    return states, stops
+
+
+def _descend(plan: Plan, visit: Visit, psi: Array) -> tuple[Array, Array]:
+    hamiltonian, basis, until = visit.hamiltonian, visit.hamiltonian.basis, plan.until[visit.items]
+    run = plan.run.take(visit.items).phase(basis, f"scouting, {visit.name}")
+    iterate = Iterate(Energy(hamiltonian), psi)
+    scale = internal_energy(hamiltonian, psi, iterate.point.cache.linear)
+    aim = host.minimum(_AIM * scale, 0.1 * iterate.residual)
+    # A collapse shows only at the end of the way, but the size of a vortex core soon does.
+    last = (
+        until if hamiltonian.convexity.attractive else host.minimum(until, run.iterations + _STEPS)
+    )
+    reading, stops = drive(LBFGS(iterate, aim, default_depth(basis, is_complex(psi))), run, last)
+    ended = (stops == Stop.OBSERVER) | ((stops == Stop.CAP) & (run.iterations >= until))
+    return reading.point.x, stops * ended

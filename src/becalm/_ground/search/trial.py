@@ -1,0 +1,97 @@
+"""The starts of a search: descents that are dropped once they cannot catch the best."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from becalm._algorithms.driver import Monitor, Stop, drive
+from becalm._algorithms.lbfgs import LBFGS
+from becalm._algorithms.objective import Iterate
+from becalm._analysis.collapse import collapses, disperses
+from becalm._backends import Array, host
+from becalm._backends.batch import by_group, in_pieces, merge, take
+from becalm._basis.tails import PowerSpectrum
+from becalm._operators.energy import Energy
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.scales import fits_single_precision
+from becalm._terms.rotation import apply_lz
+
+# These were tuned on the rotating benchmarks, for five seeds.
+_STEPS = 800
+_DEPTH = 2  # far from a minimum, a longer memory costs more than it saves
+# A state is dropped once it lies above the best by more than the margin (of the internal energy),
+# plus what it would gain in so many more laps at its present pace.
+_LAP, _LAPS_AHEAD, _MARGIN = 30, 6, 1e-4
+_SETTLED = 1e-3  # the residual, of the internal energy, at which a state counts as a minimum
+_DIGITS_TO_SPARE = 30  # how far ⟨|V|⟩ may exceed the internal energy, in single precision
+_BATCH = 2**16  # points; on a CPU, larger batches of starts are slower than one after another
+
+
+class Trials(NamedTuple):
+    """A batch of starts, with host vectors."""
+
+    psi: Array
+    scale: Array  # the internal energy
+    bar: Array  # the energy to beat
+    limit: Array
+    aim: Array  # the residual to reach, of the internal energy
+
+
+class Finishes(NamedTuple):
+    psi: Array
+    energy: Array  # infinite if the state collapsed or dispersed
+    angular_momentum: Array
+    error: Array  # in the energy, from the grid
+    settled: Array
+
+
+# It gets the problems, the problem that each trial belongs to, and the trials.
+Runner = Callable[[Hamiltonian, Array, Trials], Finishes]
+
+
+def run_here(hamiltonian: Hamiltonian, owners: Array, trials: Trials) -> Finishes:
+    basis = hamiltonian.basis
+    points = _BATCH if basis.backend.largest_batch < math.inf else 64 * _BATCH
+    pieces = in_pieces(host.arange(len(owners)), points // (basis.points * basis.components))
+    return merge([(p, run_trials(hamiltonian.take(owners[p]), take(trials, p))) for p in pieces])
+
+
+def run_trials(hamiltonian: Hamiltonian, trials: Trials) -> Finishes:
+    basis = hamiltonian.basis
+
+    def descend(single: bool, items: Array) -> tuple[Array, Array]:
+        working, part = take((hamiltonian, trials), items)
+        if single:
+            working = working.on(basis.with_backend(basis.backend.in_single_precision()))
+        iterate = Iterate(Energy(working), working.basis.backend.asarray(part.psi))
+        reading, _ = drive(_Trial(iterate, part), Monitor(len(items)), part.limit.clip(max=_STEPS))
+        return basis.backend.asarray(reading.point.x), reading.residual
+
+    psi, residual = by_group(_suits_single_precision(hamiltonian, trials).tolist(), descend)
+    psi = hamiltonian.sphere.normalise(psi)
+    energy, spectrum = basis.read(hamiltonian(psi).energy), PowerSpectrum(basis, psi)
+    energy[[*collapses(hamiltonian, psi, spectrum), *disperses(hamiltonian, psi)]] = math.inf
+    lz = 0 * residual if hamiltonian.real else basis.read(basis.inner(psi, apply_lz(basis, psi)))
+    return Finishes(psi, energy, lz, spectrum.tail_energy(), residual <= _SETTLED * trials.scale)
+
+
+class _Trial(LBFGS):
+    def __init__(self, iterate: Iterate, trials: Trials) -> None:
+        super().__init__(iterate, trials.aim * trials.scale, _DEPTH)
+        self._bar, self._lap_began = trials.bar + _MARGIN * trials.scale, iterate.value
+
+    def verdict(self) -> Array:
+        stops, value = super().verdict(), self.iterate.value
+        if self.steps and self.steps % _LAP == 0:
+            stops[value - _LAPS_AHEAD * (self._lap_began - value) > self._bar] = Stop.STALLED
+            self._lap_began = value
+        return stops
+
+
+def _suits_single_precision(hamiltonian: Hamiltonian, trials: Trials) -> Array:
+    """The long descents among vortices need few digits, unless an offset in V uses those up."""
+    basis, convexity = hamiltonian.basis, hamiltonian.convexity
+    if not convexity.circulating or convexity.attractive:
+        return host.zeros(hamiltonian.size, bool)
+    size = basis.read(basis.inner(basis.density(trials.psi), abs(hamiltonian.potential)))
+    return (size <= _DIGITS_TO_SPARE * trials.scale) & fits_single_precision(hamiltonian)

@@ -1,0 +1,152 @@
+"""What a solve returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from becalm._analysis.observables import Observables
+from becalm._backends import Array, host
+from becalm._basis.basis import Basis
+from becalm._ground.history import History
+from becalm._ground.methods import Settings
+from becalm._problem import Problem, has_fixed_total_only, mixture_size
+
+
+class Origin(NamedTuple):
+    """What a result file needs beyond what users see."""
+
+    basis: Basis
+    potential: Array  # its values as a batch of one, with no graph attached
+    settings: Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroundState:
+    """The state that a solve reached, in the user's array library and on the user's device.
+
+    Scalars are 0-d values of that library, so `float()` works and gradients can flow.
+
+    Attributes:
+        psi: The state, in the grid's shape; a mixture has a leading axis of components. It is real
+            where the problem and the start are. Under MPI it is this rank's slab.
+        density: |ψ|².
+        energy: The true energy, whatever the method.
+        mu: The chemical potential. A mixture has one for each fixed population.
+        residual: ‖Hψ − μψ‖₂.
+        converged: Whether the method met its tolerance.
+        iterations: The steps taken, on all grids. Each start of a search counts as one.
+        energies: The parts of the energy: "kinetic", "potential", "interaction" (contact),
+            "rotation", and one for each kind of term.
+        rms: The root-mean-square width of the cloud about its centre, along each axis.
+        angular_momentum: ⟨Lz⟩.
+        populations: The norm of each component.
+        minima: The energies of the distinct minima that were met, this one first. The others are
+            as the search's coarse grid measured them against this one.
+        warnings: The warnings that the solve issued.
+        history: Energies, τ, step sizes and residuals, by iteration.
+        problem: What was solved, with its own copy of any arrays.
+    """
+
+    psi: Array
+    density: Array
+    energy: Array
+    mu: Array
+    residual: Array
+    converged: bool
+    iterations: int
+    energies: dict[str, Array]
+    rms: Array
+    angular_momentum: Array
+    populations: Array
+    minima: tuple[float, ...]
+    warnings: tuple[Warning, ...]
+    history: History
+    problem: Problem
+    _origin: Origin
+
+    def gather(self) -> Array | None:
+        """The whole of ψ as a NumPy array. Under MPI all ranks call it, and only rank 0 gets it."""
+        basis = self._origin.basis
+        values = basis.backend.to_host(basis.unflat(flat_psi(self)))[0]
+        pieces = [
+            piece.copy() for _, piece in basis.backend.ranks.stream(values, basis.grid.shape[0])
+        ]
+        if not pieces:
+            return None
+        whole = host.concatenate(pieces, axis=1)
+        return whole if mixture_size(self.problem) else whole[0]
+
+    def __repr__(self) -> str:
+        to_host = self._origin.basis.backend.to_host
+        mu = host.array2string(to_host(self.mu), precision=8, separator=", ")
+        doubts = ", ".join(type(warning).__name__ for warning in self.warnings)
+        return (
+            f"GroundState(energy={float(to_host(self.energy)):.10g}, mu={mu}, "
+            f"residual={float(to_host(self.residual)):.1e}, converged={self.converged}, "
+            f"iterations={self.iterations}, shape={self.problem.grid.shape}"
+            f"{f', warnings=[{doubts}]' if doubts else ''})"
+        )
+
+
+def flat_psi(state: GroundState) -> Array:
+    """A batch of one."""
+    basis = state._origin.basis
+    return basis.backend.reshape(basis.backend.detach(state.psi), (1, basis.components, -1))
+
+
+def shown_fields(problem: Problem, basis: Basis, field: Array) -> list[Array]:
+    """Each item of a flat field, in the shape that users see."""
+    components = (basis.components,) if mixture_size(problem) else ()
+    return _items(basis, field, *components, *basis.local_shape)
+
+
+def shown_mu(problem: Problem, basis: Basis, mu: Array) -> list[Array]:
+    """An entry for each fixed norm of a mixture, and otherwise a scalar."""
+    listed = mixture_size(problem) and not has_fixed_total_only(problem)
+    return _items(basis, mu, basis.components) if listed else _items(basis, mu)
+
+
+def shown_observables(problem: Problem, basis: Basis, seen: Observables) -> list[dict[str, Any]]:
+    """For each item, those attributes of its `GroundState`."""
+    energies = {name: _items(basis, values) for name, values in seen.energies.items()}
+    columns: dict[str, Sequence[Any]] = {
+        "psi": shown_fields(problem, basis, seen.psi),
+        "density": shown_fields(problem, basis, seen.density),
+        "energy": _items(basis, seen.energy),
+        "mu": shown_mu(problem, basis, seen.mu),
+        "residual": _items(basis, seen.residual),
+        "energies": _transposed(energies),
+        "rms": _items(basis, seen.rms, basis.grid.ndim),
+        "angular_momentum": _items(basis, seen.angular_momentum),
+        "populations": _items(basis, seen.populations, basis.components),
+    }
+    return _transposed(columns)
+
+
+def _items(basis: Basis, batch: Array, *shape: int) -> list[Array]:
+    return basis.backend.unstack(basis.backend.reshape(batch, (batch.shape[0], *shape)))
+
+
+def _transposed(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def ground_state(
+    problem: Problem,
+    observables: dict[str, Any],
+    origin: Origin,
+    history: History,
+    converged: bool = False,
+    minima: tuple[float, ...] = (),
+    warnings: tuple[Warning, ...] = (),
+) -> GroundState:
+    return GroundState(
+        **observables,
+        converged=converged,
+        iterations=len(history),
+        minima=minima,
+        warnings=warnings,
+        history=history,
+        problem=problem,
+        _origin=origin,
+    )

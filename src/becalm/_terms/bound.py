@@ -1,0 +1,210 @@
+"""A term of the energy on a basis, for a batch of problems.
+
+A term adds to any of five parts of Hψ = (T + M + V + Φ + U)ψ, and declares its traits. Solvers see
+only those, so a new term needs no change to any of them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, Self
+
+from becalm._backends import Array, Pass, host, is_complex, parts
+from becalm._backends.batch import Batched
+from becalm._backends.kernels.pointwise import Dot
+from becalm._backends.registry import is_device_array
+from becalm._basis.basis import Basis
+from becalm._basis.spectral import Modes, Multiplier
+
+
+class Traits(NamedTuple):
+    real: bool = True  # it maps real states to real ones
+    uniform: bool = True  # its dispersion is the same at every point
+    keeps_populations: bool = True
+    open_axes: tuple[int, ...] = ()  # along these it is not periodic, so no gas may cross the edge
+    long_range: bool = False
+    self_binding: bool = False  # it could hold a gas together, or up, where contact alone cannot
+    degree: float | None = None  # its energy grows as sᵈᵉᵍʳᵉᵉ when a state shrinks by s
+
+
+Symbol = Callable[[Modes], Array]
+
+
+class Frame(Protocol):
+    """The kinetic energy as ½Π², which is T + the centrifugal potential. SLP relaxes that."""
+
+    @property
+    def angular_velocity(self) -> Array:
+        """For each item, on the host."""
+
+    @property
+    def centrifugal(self) -> Array | None:
+        """A field, where there is one."""
+
+    def momentum(self, modes: Modes, axis: int) -> Array:
+        """The symbol of Π along one of the transformed axes."""
+
+    def heat_exponents(self, t: Any) -> list[tuple[Sequence[int] | None, Symbol]]:
+        """exp(−tΠ²) as a product: for each factor, the axes that it transforms and its exponent."""
+
+
+class Local(ABC):
+    """An energy ∫e(ρ). Each method is a pointwise formula in the densities of the components."""
+
+    @abstractmethod
+    def energy_density(self, density: Array) -> Array: ...
+
+    @abstractmethod
+    def potential(self, density: Array) -> Array:
+        """U = e′(ρ)."""
+
+    @abstractmethod
+    def response(self, density: Array, change: Array) -> Array:
+        """The first-order change of U with the density."""
+
+    @abstractmethod
+    def stiffness(self, density: Array) -> Array:
+        """No less than ρ times the response, nor than 0."""
+
+    @abstractmethod
+    def double_counting(self, density: Array, potential: Array) -> Dot:
+        """A sum that gives 2∫(Uρ − e): ⟨ψ, Hψ⟩ exceeds the energy by half of it."""
+
+    def curvature_bound(self, density: Array) -> Array:
+        """No less than this term's part of the Hessian."""
+        return self.potential(density) + 2 * self.stiffness(density)
+
+
+class Convolution(NamedTuple):
+    """An energy ½∫nΦ, where Φ is linear in the total density n."""
+
+    apply: Callable[[Array], Array]
+    greatest: Callable[[], Array]  # bounds ∫δn Φ[δn] / ∫δn², for each item
+
+
+class BoundTerm(Batched):
+    """Its attributes are parameters, with an item on their first axis. The rest is derived."""
+
+    name: str
+    traits = Traits()
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis = basis
+
+    def on(self, basis: Basis) -> Self:
+        """The same term on another grid of the same box, or in another precision."""
+        return self.with_attributes(basis=basis)
+
+    # The parts of H. A term overrides those that it has.
+
+    @property
+    def dispersion(self) -> Callable[[Modes, int], Array] | None:
+        """T: its symbol along one axis."""
+        return None
+
+    @property
+    def coupling(self) -> Array | None:
+        """M: a real symmetric matrix on the components."""
+        return None
+
+    @property
+    def potential(self) -> Array | None:
+        """V."""
+        return None
+
+    @property
+    def convolution(self) -> Convolution | None:
+        """What gives Φ."""
+        return None
+
+    @property
+    def local(self) -> Local | None:
+        """What gives U."""
+        return None
+
+    @property
+    def frame(self) -> Frame | None:
+        """The last term to have one decides."""
+        return None
+
+    # What a solve asks before and after it runs. These may wait for the device.
+
+    def least_curvature(self) -> Array:
+        """On the host: a matrix that bounds the second derivative in the densities from below."""
+        return 0.0
+
+    def refusals(self, terms: Sequence["BoundTerm"], norms: Array) -> dict[int, str]:
+        """For the items that cannot have a ground state under these terms: why not."""
+        return {}
+
+    def caveat(self, troubled: bool) -> str | None:
+        """What makes the box unfit for this term. `troubled`: box or grid have drawn a warning."""
+        return None
+
+    def squeezed_energy(self, psi: Array, factor: float) -> Array:
+        """The energy of ψ shrunk by this factor, or 0 if that stays bounded."""
+        degree = self.traits.degree
+        return 0.0 if degree is None else factor**degree * self.energy(psi, self.basis.density(psi))
+
+    def energy(self, psi: Array, density: Array) -> Array:
+        basis, found = self.basis, []
+        if self.dispersion:
+            found.append(basis.dot(psi, disperse(multipliers(basis, [self]), psi)))
+        if self.coupling is not None:
+            found.append(basis.dot(psi, couple(self.coupling, psi)))
+        if self.potential is not None:
+            found.append(basis.dot(density, self.potential))
+        if self.convolution:
+            total = basis.total(density)
+            found.append(0.5 * basis.dot(total, self.convolution.apply(total)))
+        if local := self.local:
+            found += basis.map(lambda n: Pass(dots=[(local.energy_density(n), None)]), density).sums
+        return added([basis.total(energy) for energy in found])
+
+
+def added(values: Sequence[Array]) -> Array:
+    """The sum of one or more arrays, without the pass that adding the first to 0 would cost."""
+    return values[0] if len(values) == 1 else sum(values[1:], start=values[0])
+
+
+def multipliers(basis: Basis, terms: Sequence[BoundTerm]) -> list[Multiplier]:
+    """The terms' dispersions, gathered so that they share their transforms."""
+    symbols = [term.dispersion for term in terms if term.dispersion]
+
+    def symbol(modes: Modes) -> Array:
+        return added([along(modes, axis) for axis in modes.axes for along in symbols])
+
+    if all(term.traits.uniform for term in terms):
+        return [Multiplier(basis, symbol)] if symbols else []
+    return [Multiplier(basis, symbol, [axis]) for axis in range(basis.grid.ndim)]
+
+
+def disperse(parts: Sequence[Multiplier], psi: Array) -> Array:
+    result = parts[0](psi) if parts else 0 * psi
+    for part in parts[1:]:
+        result = result + part(psi)
+    return result
+
+
+def couple(coupling: Array, psi: Array) -> Array:
+    """A real matrix times a state. PyTorch multiplies only matrices of one dtype."""
+    if not is_complex(psi):
+        return coupling @ psi
+    real, imaginary = parts(psi)
+    return coupling @ real + 1j * (coupling @ imaginary)
+
+
+def stacked(basis: Basis, values: Any) -> Array:
+    """Nested lists of numbers and arrays as one array, which is on the host if they all are."""
+    if not isinstance(values, list | tuple):
+        return basis.backend.asarray(values) if is_device_array(values) else values
+    entries = [stacked(basis, value) for value in values]
+    if not any(map(is_device_array, entries)):
+        return host.array(entries, dtype=float)
+    return basis.xp.stack([basis.backend.asarray(entry) for entry in entries])
+
+
+def coefficient(basis: Basis, values: Array) -> Any:
+    """A number for each item, as a factor of fields: a plain number if they all agree."""
+    if not is_device_array(values) and (values == values.flat[0]).all():
+        return float(values.flat[0])
+    return basis.backend.reshape(basis.backend.asarray(values), (-1, 1, 1))

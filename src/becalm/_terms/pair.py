@@ -1,0 +1,106 @@
+"""Interactions between pairs of atoms at a distance, ½∫n(U∗n)."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol, Self
+
+from becalm._backends import Array, host
+from becalm._backends.batch import take
+from becalm._basis.basis import Basis
+from becalm._basis.spectral import Modes, Multiplier
+from becalm._terms.bound import BoundTerm, Convolution, Traits, coefficient
+from becalm._terms.term import Term, as_batch, distinct
+
+
+class Waves(Protocol):
+    """The spectrum on which a `PairTerm` states its kernel."""
+
+    @property
+    def k(self) -> list[Array]:
+        """The components of the wave vector, which broadcast."""
+
+    def coulomb(self) -> Array:
+        """1/k² in 3D, cut off in real space beyond the box so that it has no pole."""
+
+
+class PairTerm(Term):
+    """An energy ½∫n(U∗n) of the total density n, in free space.
+
+    Subclass it as a frozen dataclass whose fields are its parameters.
+    """
+
+    _traits = Traits(long_range=True, self_binding=True)
+
+    @abstractmethod
+    def kernel(self, waves: Waves) -> Array:
+        """The Fourier transform of U, at the wave vectors whose components are `waves.k`."""
+
+    @abstractmethod
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value of the kernel."""
+
+    @classmethod
+    def _bind(cls, basis: Basis, terms: Sequence[Self]) -> BoundTerm:
+        return _BoundPair(basis, terms)
+
+
+class FreeWaves(Modes):
+    """The waves of a state that has shrunk by a factor, in space with no box.
+
+    They lie half a step off the lattice, so that none is k = 0, which no shrinking would move.
+    """
+
+    def __init__(self, basis: Basis, factor: float) -> None:
+        super().__init__(basis, real=True, padded=True)
+        self._factor, self._steps = factor, host.pi / host.array(basis.grid.lengths)
+
+    def wavenumbers(self, axis: int) -> Array:
+        return self._factor * (super().wavenumbers(axis) + self._steps[axis] / 2)
+
+    def coulomb(self) -> Array:
+        return 1 / self.squared()
+
+
+class _BoundPair(BoundTerm):
+    def __init__(self, basis: Basis, terms: Sequence[PairTerm]) -> None:
+        super().__init__(basis)
+        self.name, self._terms = terms[0].name, as_batch(terms)
+        every_axis = tuple(range(basis.grid.ndim))
+        self.traits = terms[0]._traits._replace(open_axes=every_axis)
+
+    def _kernel_at(self, waves: Modes) -> Array:
+        kernels = [term.kernel(waves) for term in distinct(self.basis, self._terms)]
+        if len(kernels) == 1:
+            return kernels[0]
+        zeros = 0 * waves.squared()  # a kernel may lack some axes
+        return self.basis.xp.concat([kernel + zeros for kernel in kernels])
+
+    @cached_property
+    def _kernel(self) -> Array:
+        return self._kernel_at(Modes(self.basis, real=True, padded=True))
+
+    def take(self, items: Array) -> Self:
+        """The kernel costs as much as several iterations, so it is not built again."""
+        twin, kernel = super().take(items), self._kernel
+        shared = getattr(kernel, "ndim", 0) < self.basis.grid.ndim + 2 or kernel.shape[0] == 1
+        vars(twin)["_kernel"] = kernel if shared else take(kernel, items)
+        return twin
+
+    @property
+    def convolution(self) -> Convolution:
+        apply = Multiplier(self.basis, lambda _: self._kernel, padded=True)
+        return Convolution(apply, lambda: coefficient(self.basis, self._bounds[:, 1].clip(min=0)))
+
+    @cached_property
+    def _bounds(self) -> Array:
+        return host.array([term.bounds() for term in self._terms], dtype=float)
+
+    def least_curvature(self) -> Array:
+        return self._bounds[:, 0, None, None].clip(max=0)
+
+    def squeezed_energy(self, psi: Array, factor: float) -> Array:
+        basis, kernel = self.basis, self._kernel_at(FreeWaves(self.basis, factor))
+        total = basis.total(basis.density(psi))
+        field = Multiplier(basis, lambda _: kernel, padded=True)(total)
+        return 0.5 * factor**basis.grid.ndim * basis.dot(total, field)

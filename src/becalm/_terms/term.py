@@ -1,0 +1,71 @@
+"""A term as the user states it: a frozen dataclass of parameters."""
+
+import copy
+import dataclasses
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from becalm._backends import Array, host
+from becalm._backends.registry import is_device_array
+from becalm._basis.basis import Basis
+from becalm._model.grid import Grid
+from becalm._terms.bound import BoundTerm, Traits
+
+
+class Term(ABC):
+    _traits = Traits()
+
+    @property
+    def name(self) -> str:
+        """The key of this term in `GroundState.energies`."""
+        return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower()
+
+    def check(self, grid: Grid, components: int) -> None:
+        """Raise ValueError if the term has no meaning in such a problem."""
+        return
+
+    @classmethod
+    @abstractmethod
+    def _bind(cls, basis: Basis, terms: Sequence[Self]) -> BoundTerm:
+        """The terms of a batch, one for each item, as one term on a basis."""
+
+    def _parameters(self) -> dict[str, Any]:
+        instance: Any = self
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(instance)}
+
+    def _converted(self, convert: Callable[[Any], Any]) -> Self:
+        """A copy in which each parameter has been passed through `convert`."""
+        twin = copy.copy(self)
+        for name, value in self._parameters().items():
+            object.__setattr__(twin, name, convert(value))
+        return twin
+
+    def _validate(self, **checks: Callable[[str, Any], Any]) -> None:
+        for name, check in checks.items():
+            value = check(f"{type(self).__name__} {name}", getattr(self, name))
+            object.__setattr__(self, name, value)
+
+
+def as_batch(terms: Sequence[Term]) -> Array:
+    """The terms as a host vector, so that items can be taken from it."""
+    batch = host.empty(len(terms), object)
+    batch[:] = terms
+    return batch
+
+
+def distinct(basis: Basis, terms: Sequence[Any]) -> list[Any]:
+    """The terms with parameters in the basis's precision: all, or just one if they are alike."""
+
+    def same(a: Any, b: Any) -> bool:
+        if isinstance(a, tuple) and isinstance(b, tuple):
+            return len(a) == len(b) and all(map(same, a, b))
+        return a is b or (isinstance(a, float | int | str) and type(a) is type(b) and a == b)
+
+    first = terms[0]._parameters()
+    alike = all(same(first[k], v) for term in terms[1:] for k, v in term._parameters().items())
+    return [
+        term._converted(lambda v: basis.backend.asarray(v) if is_device_array(v) else v)
+        for term in (terms[:1] if alike else terms)
+    ]
