@@ -1,13 +1,15 @@
 """The judgement of a batch of answers: whether each exists, fits its box, and is resolved."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from becalm._algorithms.driver import Stop
+from becalm._analysis.aliasing import Sampled, Sampler, aliasing_warning
 from becalm._analysis.collapse import collapses, disperses, unbound_droplets
 from becalm._analysis.edges import box_warnings
 from becalm._analysis.observables import Observables
-from becalm._backends import Array
-from becalm._backends.batch import which
+from becalm._backends import Array, host
+from becalm._backends.batch import take, which
 from becalm._basis.tails import PowerSpectrum, Tail
 from becalm._errors import BoxWarning, ResolutionWarning
 from becalm._model.grid import axis_names
@@ -31,7 +33,10 @@ def refusals(hamiltonian: Hamiltonian) -> dict[int, str]:
     return {item: why for refused in found for item, why in refused.items()}
 
 
-def judge(hamiltonian: Hamiltonian, seen: Observables, stops: Array) -> list[Verdict]:
+def judge(
+    hamiltonian: Hamiltonian, seen: Observables, stops: Array, samplers: Sequence[Sampler | None]
+) -> list[Verdict]:
+    """An item has a sampler if its potential is known between the points."""
     basis, psi = hamiltonian.basis, seen.psi
     spectrum = PowerSpectrum(basis, psi)
     # A run that was cut short may yet bind, and one that was interrupted is owed its state.
@@ -52,6 +57,11 @@ def judge(hamiltonian: Hamiltonian, seen: Observables, stops: Array) -> list[Ver
         box_warnings(hamiltonian, seen.density, mu, tail.norm.sum(axis=(1, 2))),
         _resolution_warnings(hamiltonian, tail, populations, scale),
     ]
+    for n, sampler in enumerate(samplers):
+        if sampler and n not in lost and n not in checks[-1]:
+            fields = take((hamiltonian.potential, psi, seen.mu), host.array([n]))
+            if warning := aliasing_warning(basis, Sampled(sampler, *fields, float(scale[n]))):
+                checks[-1][n] = warning
     found = ([check[n] for check in checks if n in check] for n in range(hamiltonian.size))
     return [Verdict(lost.get(n), _explained(hamiltonian, each)) for n, each in enumerate(found)]
 

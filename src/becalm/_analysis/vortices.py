@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 
-from becalm._backends import Array, host, is_complex
+from becalm._backends import Array, host, is_complex, tiny
+from becalm._backends.regions import enclosed_regions
 from becalm._basis.basis import Basis
 from becalm._basis.resample import interpolate
 from becalm._basis.spectral import Multiplier
 from becalm._model.grid import Grid, host_coordinates
 
 _IN_THE_CLOUD = 0.04  # of the peak of the smoothed density
+_HOLLOW = 1e-3  # of the smoothed density; a vortex core is this deep only within 3% of its radius
+# The smoothing is at most these fractions of the cloud's width, and of the length over which |ψ|
+# changes. With them the counts agree with the published ones, for 5 to 38 vortices.
+_OF_THE_CLOUD, _OF_THE_HEALING = 0.25, 0.45
 _SAME_VORTEX = 1.0  # cells
 
 
@@ -41,34 +46,66 @@ def locate(basis: Basis, psi: Array, height: float = 0.0) -> Array:
         basis = Basis(Grid(grid.box[:2], grid.shape[:2], grid.boundary[:2]), basis.backend)
         psi = basis.flat(plane)
     backend, grid = basis.backend, basis.grid
-    envelope = _envelope(basis, basis.density(psi))
-    if envelope is None:
+    if (envelope := _envelope(basis, basis.density(psi))) is None:
         return host.zeros((0, 3))
-    values, inside = (backend.to_host(basis.unflat(field))[0, 0] for field in (psi, envelope))
-    next_rows = backend.ranks.collect(values[:1])[backend.ranks.rank + 1 :][:1]
-    values = host.concatenate([values, *next_rows]).astype(complex)
-    windings = _windings(values)
-    cells = host.argwhere((windings != 0) & (inside[: len(windings), :-1] > _IN_THE_CLOUD))
+    smooth, peak = envelope
+    values, smooth = (_with_next_row(basis, field) for field in (psi, smooth))
+    values = values.astype(complex)
+    windings, in_gas = _windings(values), _in_gas(abs(values) ** 2, smooth, peak)
     found = []
-    for i, j in cells:
+    for i, j in host.argwhere((windings != 0) & in_gas):
         u, v = _zero_in_cell(values[i : i + 2, j : j + 2])
         found.append((basis.rows.start + i + u, j + v, windings[i, j]))
-    vortices = _merged([row for part in backend.ranks.collect(found) for row in part])
-    vortices[:, :2] = vortices[:, :2] * grid.spacing + [axis[0] for axis in grid.axes]
-    return vortices
-
-
-def _envelope(basis: Basis, density: Array) -> Array | None:
-    """The density with its vortex cores smoothed away, as a fraction of its peak."""
-    backend = basis.backend
-    if not basis.read(basis.largest(abs, density))[0] * basis.volume > 1e-30:
-        return None
-    width = float(
-        max(min(backend.fetch(basis.extent(density)[1]).min() / 4, 0.5), *basis.grid.spacing)
+    found = [row for part in backend.ranks.collect(found) for row in part]
+    # These planes take a byte a cell, so every rank can hold them whole.
+    planes = backend.ranks.collect((in_gas, windings.astype(host.int8)))
+    vortices = host.concatenate(
+        [_merged(found), _holes(*map(host.concatenate, zip(*planes, strict=True)))]
     )
-    blur = Multiplier(basis, lambda modes: basis.xp.exp(-0.5 * width**2 * modes.squared()))
-    smooth = blur(density)
-    return smooth / basis.largest(abs, smooth)
+    vortices[:, :2] = vortices[:, :2] * grid.spacing + [axis[0] for axis in grid.axes]
+    return vortices[vortices[:, 0].argsort(stable=True)]
+
+
+def _with_next_row(basis: Basis, field: Array) -> Array:
+    """This rank's slab on the host, and the row beyond it, which closes its last cells."""
+    ranks, values = basis.backend.ranks, basis.backend.to_host(basis.unflat(field))[0, 0]
+    return host.concatenate([values, *ranks.collect(values[:1])[ranks.rank + 1 :][:1]])
+
+
+def _envelope(basis: Basis, density: Array) -> tuple[Array, float] | None:
+    """The density with its vortex cores smoothed away, and the peak of that."""
+    modulus = density**0.5
+    bent = Multiplier(basis, lambda modes: modes.squared())(modulus)
+    norm, slopes = basis.backend.fetch(basis.dot(modulus, modulus), basis.dot(modulus, bent))[:, 0]
+    if not norm > tiny(density):
+        return None
+    healing = (norm / max(slopes, norm * basis.lowest_kinetic)) ** 0.5
+    cloud = basis.backend.fetch(basis.extent(density)[1]).min()
+    width = float(max(min(_OF_THE_CLOUD * cloud, _OF_THE_HEALING * healing), *basis.grid.spacing))
+    smooth = Multiplier(basis, lambda modes: basis.xp.exp(-0.5 * width**2 * modes.squared()))(
+        density
+    )
+    return smooth, float(basis.read(basis.largest(abs, smooth))[0])
+
+
+def _in_gas(density: Array, smooth: Array, peak: float) -> Array:
+    """The cells whose phase means something. Smoothing reaches into walls, unlike the gas."""
+    corners, smooth = _corners(density), sum(_corners(smooth)) / 4
+    hollow = (host.maximum.reduce(corners) < _HOLLOW * smooth) | (host.minimum.reduce(corners) == 0)
+    return (smooth > _IN_THE_CLOUD * peak) & ~hollow
+
+
+def _corners(plane: Array) -> list[Array]:
+    return [plane[:-1, :-1], plane[:-1, 1:], plane[1:, :-1], plane[1:, 1:]]
+
+
+def _holes(in_gas: Array, windings: Array) -> Array:
+    """A row for each hole that the gas encloses and flows round, with its centre in cells."""
+    rows = [
+        (*(cells.mean(axis=0) + 0.5), windings[tuple(cells.T)].sum(dtype=int))
+        for cells in enclosed_regions(~in_gas)
+    ]
+    return host.array([row for row in rows if row[2]], dtype=float).reshape(-1, 3)
 
 
 def _windings(values: Array) -> Array:
@@ -92,7 +129,7 @@ def _zero_in_cell(corners: Array) -> Array:
     return place
 
 
-def _merged(found: list[tuple[float, ...]]) -> Array:
+def _merged(found: Sequence[tuple[float, ...]]) -> Array:
     """A zero that lies on a grid point can show in several cells, with charges that add up."""
     groups: list[list[tuple[float, ...]]] = []
     for row in found:

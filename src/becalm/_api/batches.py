@@ -12,7 +12,7 @@ from becalm._analysis.diagnostics import judge, refusals
 from becalm._analysis.gauge import unit_phase
 from becalm._analysis.observables import observe
 from becalm._api.autograd import with_graph
-from becalm._api.binding import bind
+from becalm._api.binding import bind, samplers
 from becalm._api.checkpoint import Checkpoint
 from becalm._api.jobs import Job, largest_batch
 from becalm._api.observers import Progress, Step, calling
@@ -145,7 +145,7 @@ class _Batch:
         bound, jobs = self._bound, self._jobs
         with self.backend.running():
             seen = observe(bound.hamiltonian, self._in_gauge(outcome.point))
-            verdicts = judge(bound.hamiltonian, seen, outcome.stop)
+            verdicts = judge(bound.hamiltonian, seen, outcome.stop, samplers(jobs, bound))
             energies = (self._basis.read(seen.energy) + bound.energy_offsets).tolist()
         converged = (outcome.stop == Stop.CONVERGED) & [
             n not in outcome.doubts for n in range(len(jobs))

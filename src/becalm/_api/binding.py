@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+from becalm._analysis.aliasing import Sampler
 from becalm._analysis.observables import Observables
 from becalm._api.jobs import Job
 from becalm._backends import Array, Pass, host
 from becalm._backends.batch import join
 from becalm._basis.basis import Basis
+from becalm._basis.sampling import sample
 from becalm._errors import InputError
-from becalm._model.checks import finite_values
+from becalm._model.checks import finite_values, leaves
 from becalm._operators.assembly import assemble
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._problem import has_fixed_total_only
@@ -68,6 +71,33 @@ def bind(jobs: Sequence[Job]) -> Bound:
         else _normalised(join([job.start for job in jobs]), hamiltonian)
     )
     return Bound(hamiltonian, start, walled, offsets)
+
+
+def samplers(jobs: Sequence[Job], bound: Bound) -> list[Sampler | None]:
+    """For each job whose potential has a formula or a function: that, less its offset."""
+
+    def is_continuous(field: Any) -> bool:
+        return isinstance(field, str) or callable(field)
+
+    def between_points(
+        potential: Any, offsets: Array, basis: Basis, implied: Array
+    ) -> Array | None:
+        try:
+            if not isinstance(potential, tuple):
+                return lowered(basis, sample("potential", potential, basis, real=True), offsets)
+            rows = [entry if is_continuous(entry) else 0.0 for entry in potential]
+            values = lowered(basis, sample("potential", tuple(rows), basis, real=True), offsets)
+        except Exception:  # a function may be tied to the grid, as by an array that it closes over
+            return None
+        known = basis.column([float(is_continuous(entry)) for entry in potential]) > 0
+        return basis.xp.where(known, values, implied)
+
+    return [
+        partial(between_points, job.problem.potential, bound.offsets[n : n + 1])
+        if any(map(is_continuous, leaves(job.problem.potential)))
+        else None
+        for n, job in enumerate(jobs)
+    ]
 
 
 def without_walls(basis: Basis, potential: Array) -> tuple[Array, Array]:

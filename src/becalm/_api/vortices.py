@@ -12,7 +12,8 @@ def find_vortices(state: GroundState, *, component: int | None = None) -> Array:
 
     Positions are finer than the grid. In 3D they are those in the plane z = 0, or in the middle of
     a box that does not contain that plane. The cloud is where the density, smoothed over the
-    cores, exceeds a few percent of its peak.
+    cores, exceeds a few percent of its peak. A hole that the cloud encloses is one vortex, at the
+    hole's centre, with the whole charge.
 
     Args:
         state: A result of `solve` or `load`.

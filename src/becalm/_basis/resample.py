@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 from becalm._backends import Array, Backend, Transform, host, is_complex
 from becalm._backends.fft.providers import cut
 from becalm._basis.basis import Basis
 
 _STENCIL = 12  # points; enough that a smooth field is carried to about 1e-7
-_ROWS_AT_ONCE = 64  # of the banded matrix; more would mostly multiply zeros
+_AT_ONCE = 64  # rows or columns of the banded matrix; more would mostly multiply zeros
 
 
 def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) -> Array:
@@ -69,25 +70,38 @@ def _refine(
 
 
 def interpolate(array: Array, source: Basis, axis: int, points: Array) -> Array:
-    """Values at rising points of a whole axis: a banded matrix, applied in dense blocks."""
-    backend, grid, xp = source.backend, source.grid, source.xp
-    (lo, hi), n = grid.box[axis], grid.shape[axis]
-    first, weights = _stencils((points - grid.axes[axis][0]) / grid.spacing[axis], n)
-    weights[(points < lo) | (points > hi)] = 0
+    """Values at evenly spaced points of a whole axis: a banded matrix, applied in dense blocks."""
+    backend, grid = source.backend, source.grid
+    (lo, hi), n, h = grid.box[axis], grid.shape[axis], grid.spacing[axis]
+    first = lo + h * (grid.boundary[axis] != "periodic") / 2
+    cells = [float(x - first) / h for x in (points[0], points[-1], lo, hi)]
     before, after = tuple(array.shape[: axis + 2]), tuple(array.shape[axis + 3 :])
     lines = backend.reshape(array, (math.prod(before), n, -1) if after else (before[0], -1, n))
     pieces, along = [], 1 if after else 2
-    for start in range(0, len(points), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        columns = first[rows, None] - first[start] + host.arange(weights.shape[1])
-        dense = host.zeros(
-            (len(columns), columns.max() + 1), complex if is_complex(array) else float
-        )
-        host.put_along_axis(dense, columns, weights[rows], axis=1)
-        block = backend.asarray(dense)
-        span = cut(lines, along, int(first[start]), int(first[start]) + dense.shape[1])
+    for start, weights in _blocks(n, len(points), *cells):
+        block = backend.asarray(weights)
+        block = backend.as_complex(block) if is_complex(array) else block
+        span = cut(lines, along, start, start + weights.shape[1])
         pieces.append(block @ span if after else span @ block.T)
-    return backend.reshape(xp.concat(pieces, axis=along), (*before, len(points), *after))
+    joined = pieces[0] if len(pieces) == 1 else source.xp.concat(pieces, axis=along)
+    return backend.reshape(joined, (*before, len(points), *after))
+
+
+@lru_cache(maxsize=64)
+def _blocks(
+    n: int, count: int, first: float, last: float, lo: float, hi: float
+) -> list[tuple[int, Array]]:
+    """Each block's first column, and its weights. Positions and the box are counted in cells."""
+    positions, blocks = host.linspace(first, last, count), []
+    starts, weights = _stencils(positions, n)
+    weights[(positions < lo) | (positions > hi)] = 0
+    size = max(_AT_ONCE, _AT_ONCE * count // n)
+    for rows in (slice(row, row + size) for row in range(0, count, size)):
+        columns = starts[rows, None] - starts[rows.start] + host.arange(weights.shape[1])
+        dense = host.zeros((len(columns), columns.max() + 1))
+        host.put_along_axis(dense, columns, weights[rows], axis=1)
+        blocks.append((int(starts[rows.start]), dense))
+    return blocks
 
 
 def _stencils(positions: Array, n: int) -> tuple[Array, Array]:
@@ -96,7 +110,9 @@ def _stencils(positions: Array, n: int) -> tuple[Array, Array]:
     positions = host.clip(positions, 0, n - 1)
     first = host.clip(host.floor(positions).astype(int) - (width - 1) // 2, 0, n - width)
     nodes = host.arange(width)
-    others = ~host.eye(width, dtype=bool)
-    offsets = (positions - first)[:, None, None] - nodes
-    weights = host.where(others, offsets, 1.0).prod(axis=2)
-    return first, weights / host.where(others, nodes[:, None] - nodes, 1.0).prod(axis=1)
+    offsets = (positions - first)[:, None] - nodes
+    others = [host.delete(nodes, node) for node in nodes]
+    lagrange = [
+        offsets[:, rest].prod(axis=1) / (node - rest).prod() for node, rest in enumerate(others)
+    ]
+    return first, host.stack(lagrange, axis=1)
