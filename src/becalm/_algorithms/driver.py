@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 from becalm._backends import Array, host
 from becalm._backends.batch import Batched, merge, take
@@ -61,6 +61,10 @@ class Monitor(Batched):
     def iterations(self) -> Array:
         return self._counts[0][self.items]
 
+    def take(self, items: Array) -> Self:
+        """Some items, in rising order."""
+        return self if len(items) == len(self.items) else super().take(items)
+
     def note(self, record: Record, x: Callable[[], Array]) -> Array | None:
         """Count an iteration. The result says which items are to stop, if any are."""
         self._counts[0][self.items] += 1
@@ -74,7 +78,8 @@ def drive(stepper: Stepper, monitor: Monitor, until: Array) -> tuple[Any, Array]
     Returns the stepper's outcome and the `Stop`, for every item.
     """
     allowed = until - monitor.iterations
-    items, finished = host.arange(len(allowed)), []
+    items = host.arange(len(allowed))
+    finished: list[tuple[Array, tuple[Any, Array]]] = []
     steps, first_cap, interrupted = 0, allowed.min(), None
     while True:
         stops = stepper.verdict()
@@ -84,9 +89,9 @@ def drive(stepper: Stepper, monitor: Monitor, until: Array) -> tuple[Any, Array]
             stops = host.where(interrupted, Stop.OBSERVER, stops)
         (done,) = stops.nonzero()
         if len(done):
-            finished.append((items[done], take((stepper.outcome, stops), done)))
             if len(done) == len(items):
-                return merge(finished)
+                return merge([*finished, (items, (stepper.outcome, stops))])
+            finished.append((items[done], take((stepper.outcome, stops), done)))
             (going,) = (stops == Stop.NOT_YET).nonzero()
             stepper.keep(going)
             items, allowed, monitor = take((items, allowed, monitor), going)

@@ -4,10 +4,11 @@ Every gradient and Hessian here is half the true one, so that for the Rayleigh q
 are Ax − λx and A − λ.
 """
 
+import math
 from typing import Any, NamedTuple, Protocol, Self
 
 from becalm._algorithms.sphere import Sphere
-from becalm._backends import Array, Space, host
+from becalm._backends import Array, Space
 from becalm._backends.batch import Batched, choose, put
 from becalm._errors import RangeError
 
@@ -127,7 +128,7 @@ class Iterate(Batched):
         backend = self.space.backend
         multiplier = point.multipliers[:, :1, :]
         table = backend.fetch(point.value, multiplier, point.squared_residual, *more)
-        if not host.isfinite(table).all():
+        if not math.isfinite(table.sum()):
             raise RangeError(
                 f"the energy or its gradient is not finite in {backend.precision}: "
                 "rescale the problem so that its potential and interactions are smaller"

@@ -5,6 +5,8 @@ become four matrix products, and no number leaves the device. R is the triangle 
 age. Dropping the oldest pair leaves the rest of R⁻¹ as it is, so the rows can be reused in turn.
 """
 
+import math
+
 from becalm._algorithms.objective import Preconditioner
 from becalm._backends import Array, Backend
 from becalm._backends.batch import Batched
@@ -54,7 +56,7 @@ class Secants(Batched):
         slopes = backend.products(self._steps[:, used, :], after)
         own = backend.products(direction, self._changes[row])
         # A pair with negative curvature would spoil the estimate, so it gets no weight.
-        weight = 1 / xp.where(own > 0, own, xp.full_like(own, xp.inf))
+        weight = 1 / xp.where(own > 0, own, math.inf)
         inverse = backend.assign(backend.assign(self._inverse, row, 0.0), column, 0.0)
         entries = weight * ((slopes - self._slopes[..., used]) @ inverse[:, used, used].mT)
         entries = backend.assign(entries, column, weight)

@@ -169,6 +169,12 @@ class Backend:
         table, ends = self.fetch(*arrays).T, accumulate(array.shape[1] for array in arrays)
         return [table[:, start:end] for start, end in pairwise([0, *ends])]
 
+    def gather(self, array: Array, indices: Array) -> Array:
+        """The entries of the last axis at a host array of indices, whose axes take its place."""
+        chosen = self.xp.asarray(indices.ravel(), device=self.device)
+        picked = self.xp.take(array, chosen, axis=array.ndim - 1)
+        return self.reshape(picked, (*array.shape[:-1], *indices.shape))
+
     def copy(self, array: Array) -> Array:
         """A copy, through which gradients flow."""
         return self.xp.asarray(array, copy=True)
@@ -198,15 +204,21 @@ class Backend:
 
     # Pointwise formulas and reductions
 
-    def map(self, formula: PointwiseFormula, *fields: Array) -> Mapped:
-        """Evaluate a pointwise formula, with its sums and maxima taken over the whole grid."""
-        mapped = self._evaluate(formula, fields)
-        if self.ranks.size == 1:
-            return mapped
-        sums, maxima = map(self.ranks.sum, mapped.sums), map(self.ranks.max, mapped.maxima)
-        return Mapped(mapped.fields, list(sums), list(maxima))
+    def is_one_block(self, field: Array) -> bool:
+        """Whether formulas are simply evaluated on whole arrays of this size."""
+        return True
 
-    def _evaluate(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
+    def map(self, formula: PointwiseFormula, fields: Sequence[Array], weight: float) -> Mapped:
+        """Evaluate a pointwise formula. Its maxima and weighted sums cover the whole grid."""
+        if self.is_one_block(fields[0]):
+            results, sums, maxima = self._reduce(formula(*fields))
+        else:
+            results, sums, maxima = self._in_blocks(formula, fields)
+        if self.ranks.size > 1:
+            sums, maxima = list(map(self.ranks.sum, sums)), list(map(self.ranks.max, maxima))
+        return Mapped(results, [value * weight for value in sums], maxima)
+
+    def _in_blocks(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         return self._reduce(formula(*fields))
 
     def _reduce(self, wanted: Pass) -> Mapped:

@@ -4,7 +4,6 @@ Whatever belongs to a batch has the items on its first axis, on the device or on
 is always a host vector of indices.
 """
 
-import copy
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache, cached_property
 from typing import Any, Self, TypeVar
@@ -33,13 +32,14 @@ class Batched:
         self.__dict__ = vars(self.take(items))
 
     def with_attributes(self, **changes: Any) -> Self:
-        twin = copy.copy(self)
-        vars(twin).update(changes)
+        twin = object.__new__(type(self))
+        vars(twin).update(self.__getstate__(), **changes)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
         kind: type = type(self)
-        return {name: value for name, value in vars(self).items() if name not in _derived(kind)}
+        derived = _derived(kind)
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
 
 @cache

@@ -38,6 +38,11 @@ class NumPyBackend(Backend):
         # Idle BLAS threads spin, and would take the cores from the FFT's threads and from ours.
         return _BLAS_THREADS.set_to(1)
 
+    def asarray(self, values: Array) -> Array:
+        if type(values) is np.ndarray and values.dtype == self.dtype and values.flags.c_contiguous:
+            return values
+        return super().asarray(values)
+
     def _upload(self, values: Array) -> Array:
         return values
 
@@ -60,9 +65,13 @@ class NumPyBackend(Backend):
         np.subtract(a, b, out=array[index])
         return array
 
-    def _evaluate(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
-        if fields[0].shape[2] <= 2 * _BLOCK:
-            return self._reduce(formula(*fields))
+    def reshape(self, array: Array, shape: Sequence[int]) -> Array:
+        return array.reshape(shape)
+
+    def is_one_block(self, field: Array) -> bool:
+        return bool(field.shape[2] <= 2 * _BLOCK)
+
+    def _in_blocks(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         if fusion_pays(fields[0].size * self.ranks.size, self.long_run):
             fused = fused_map(formula, fields, self.threads)
             if fused is not None:
@@ -82,11 +91,11 @@ class NumPyBackend(Backend):
     def _dot(self, a: Array, b: Array) -> Array:
         if a.shape[2] <= 2 * _BLOCK:
             return _vecdot(a, b, keepdims=True).real
-        return self._evaluate(lambda a, b: Pass(dots=[(a, b)]), (a, b)).sums[0]
+        return self._in_blocks(lambda a, b: Pass(dots=[(a, b)]), (a, b)).sums[0]
 
     def products(self, rows: Array, vector: Array) -> Array:
         if (length := vector.shape[2]) <= 4 * _BLOCK:
-            return super().products(rows, vector)
+            return self.ranks.sum(vector @ rows.mT)
         partial = in_blocks(
             lambda span: vector[..., span] @ rows[..., span].mT, length, 2 * _BLOCK, self.threads
         )

@@ -14,16 +14,17 @@ class Space:
 
     def map(self, formula: PointwiseFormula, *fields: Array) -> Mapped:
         """Evaluate a pointwise formula. Its sums come back weighted, as integrals."""
-        results, sums, maxima = self.backend.map(formula, *fields)
-        return Mapped(results, [value * self.weight for value in sums], maxima)
+        return self.backend.map(formula, fields, self.weight)
 
     def field(self, formula: Callable[..., Array], *fields: Array) -> Array:
         """Evaluate a pointwise formula that returns a single field."""
-        return self.backend.map(lambda *f: Pass([formula(*f)]), *fields).fields[0]
+        if self.backend.is_one_block(fields[0]):
+            return formula(*fields)
+        return self.map(lambda *f: Pass([formula(*f)]), *fields).fields[0]
 
     def largest(self, formula: Callable[..., Array], *fields: Array) -> Array:
         """The maximum of a pointwise formula, for each item."""
-        return self.backend.map(lambda *f: Pass(maxima=[formula(*f)]), *fields).maxima[0]
+        return self.map(lambda *f: Pass(maxima=[formula(*f)]), *fields).maxima[0]
 
     def plus(self, field: Array, factor: Array, other: Array) -> Array:
         return self.field(lambda field, other: field + factor * other, field, other)

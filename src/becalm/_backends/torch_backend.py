@@ -99,10 +99,10 @@ class TorchBackend(Backend):
     def detach(self, array: Array) -> Array:
         return array.detach()
 
-    def _evaluate(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
-        whole = self.device.type != "cpu" or torch.is_grad_enabled()
-        if whole or fields[0].shape[2] <= 2 * _BLOCK:
-            return self._reduce(formula(*fields))
+    def is_one_block(self, field: Array) -> bool:
+        return field.shape[2] <= 2 * _BLOCK or self.device.type != "cpu" or torch.is_grad_enabled()
+
+    def _in_blocks(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         # One block at a time: PyTorch's own threads share the work within each.
         return map_in_blocks(
             self.xp, lambda *blocks: self._reduce(formula(*blocks)), fields, _BLOCK, threads=1

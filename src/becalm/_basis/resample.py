@@ -75,6 +75,10 @@ def interpolate(array: Array, source: Basis, axis: int, points: Array) -> Array:
     (lo, hi), n, h = grid.box[axis], grid.shape[axis], grid.spacing[axis]
     first = lo + h * (grid.boundary[axis] != "periodic") / 2
     cells = [float(x - first) / h for x in (points[0], points[-1], lo, hi)]
+    if grid.ndim == 1:  # a matrix would be read once for a single line, and is mostly zeros
+        starts, weights = _stencils(n, len(points), *cells)
+        values = backend.gather(array, starts[:, None] + host.arange(weights.shape[1]))
+        return source.xp.sum(values * backend.asarray(weights), axis=3)
     before, after = tuple(array.shape[: axis + 2]), tuple(array.shape[axis + 3 :])
     lines = backend.reshape(array, (math.prod(before), n, -1) if after else (before[0], -1, n))
     pieces, along = [], 1 if after else 2
@@ -88,13 +92,9 @@ def interpolate(array: Array, source: Basis, axis: int, points: Array) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _blocks(
-    n: int, count: int, first: float, last: float, lo: float, hi: float
-) -> list[tuple[int, Array]]:
-    """Each block's first column, and its weights. Positions and the box are counted in cells."""
-    positions, blocks = host.linspace(first, last, count), []
-    starts, weights = _stencils(positions, n)
-    weights[(positions < lo) | (positions > hi)] = 0
+def _blocks(n: int, count: int, *cells: float) -> list[tuple[int, Array]]:
+    """Each block's first column, and its weights."""
+    (starts, weights), blocks = _stencils(n, count, *cells), []
     size = max(_AT_ONCE, _AT_ONCE * count // n)
     for rows in (slice(row, row + size) for row in range(0, count, size)):
         columns = starts[rows, None] - starts[rows.start] + host.arange(weights.shape[1])
@@ -104,10 +104,16 @@ def _blocks(
     return blocks
 
 
-def _stencils(positions: Array, n: int) -> tuple[Array, Array]:
-    """For positions counted in cells: the first point of each one's stencil, and its weights."""
-    width = min(_STENCIL, n)
-    positions = host.clip(positions, 0, n - 1)
+@lru_cache(maxsize=64)
+def _stencils(
+    n: int, count: int, start: float, end: float, lo: float, hi: float
+) -> tuple[Array, Array]:
+    """The first point of each position's stencil, and its weights, which are 0 outside the box.
+
+    The positions run from start to end. They and the box's edges are counted in cells.
+    """
+    width, wanted = min(_STENCIL, n), host.linspace(start, end, count)
+    positions = wanted.clip(0, n - 1)
     first = host.clip(host.floor(positions).astype(int) - (width - 1) // 2, 0, n - width)
     nodes = host.arange(width)
     offsets = (positions - first)[:, None] - nodes
@@ -115,4 +121,4 @@ def _stencils(positions: Array, n: int) -> tuple[Array, Array]:
     lagrange = [
         offsets[:, rest].prod(axis=1) / (node - rest).prod() for node, rest in enumerate(others)
     ]
-    return first, host.stack(lagrange, axis=1)
+    return first, host.stack(lagrange, axis=1) * ((lo <= wanted) & (wanted <= hi))[:, None]

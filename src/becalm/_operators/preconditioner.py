@@ -47,9 +47,10 @@ class Preconditioner(Batched):
 
     def __call__(self, vector: Array) -> Array:
         vector = self._basis.field(lambda v, s: v * s, vector, self._scale)
-        first, *other = (in_turn(factors, vector) for factors in self._resolvents)
-        vector = choose(self._in_frame, first, other[0]) if other else first
-        return self._basis.backend.scale(vector, self._scale)
+        result = in_turn(self._resolvents[0], vector)
+        if len(self._resolvents) > 1:
+            result = choose(self._in_frame, result, in_turn(self._resolvents[1], vector))
+        return self._basis.backend.scale(result, self._scale)
 
     @cached_property
     def _resolvents(self) -> list[list[Multiplier]]:
