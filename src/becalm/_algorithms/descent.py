@@ -25,6 +25,9 @@ class Descent(NamedTuple):
     depth: int  # of the memory of L-BFGS
     near: Array  # whether Newton steps, in single precision, should go first
 
+    def take(self, items: Array) -> "Descent":
+        return self if len(items) == len(self.until) else take(self, items)
+
 
 class Goal(NamedTuple):
     """Host vectors of residuals."""
@@ -58,7 +61,7 @@ def converge(
     lowest = host.full(iterate.size, math.inf)
     while len(items):
         part = iterate.take(items)
-        ended = descend(part, aim, take(descent, items))
+        ended = descend(part, aim, descent.take(items))
         part.refresh()
         iterate.put(items, part)
         goal, residual = goal_at(part, items), part.residual

@@ -1,11 +1,13 @@
 """The one loop that drives every iteration."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 from becalm._backends import Array, host
 from becalm._backends.batch import Batched, merge, take
+
+_LONGEST_WAIT = 1000  # records, which bounds the memory that they take
 
 
 class Stop:
@@ -50,16 +52,42 @@ class Stepper(Protocol):
     def keep(self, items: Array) -> None: ...
 
 
+class Tally:
+    """The iterations of each item. They are added up only when asked for, as a step is cheap."""
+
+    def __init__(self, size: int) -> None:
+        self._counts, self._items = host.zeros(size, int), None
+        self._waiting: list[tuple[Array, ...]] = []
+
+    @property
+    def counts(self) -> Array:
+        self.settle()
+        return self._counts
+
+    def add(self, items: Array, entry: tuple[Array, ...]) -> None:
+        if items is not self._items or len(self._waiting) == _LONGEST_WAIT:
+            self.settle()
+            self._items = items
+        self._waiting.append(entry)
+
+    def settle(self) -> None:
+        if waiting := self._waiting:
+            self._waiting = []
+            self._enter(self._items, waiting)
+
+    def _enter(self, items: Array, entries: Sequence[tuple[Array, ...]]) -> None:
+        self._counts[items] += len(entries)
+
+
 class Monitor(Batched):
     """Counts the iterations of each item. A subclass may also keep them, and ask items to stop."""
 
     def __init__(self, size: int) -> None:
-        self._counts = [host.zeros(size, int)]  # in a list, so that `take` shares it
-        self.items = host.arange(size)
+        self._tally, self.items = Tally(size), host.arange(size)
 
     @property
     def iterations(self) -> Array:
-        return self._counts[0][self.items]
+        return self._tally.counts[self.items]
 
     def take(self, items: Array) -> Self:
         """Some items, in rising order."""
@@ -67,7 +95,7 @@ class Monitor(Batched):
 
     def note(self, record: Record, x: Callable[[], Array]) -> Array | None:
         """Count an iteration. The result says which items are to stop, if any are."""
-        self._counts[0][self.items] += 1
+        self._tally.add(self.items, record)
         return None
 
 

@@ -2,12 +2,13 @@
 
 import math
 
+from becalm._algorithms.conjugacy import Conjugacy
 from becalm._algorithms.driver import Record, Stop
 from becalm._algorithms.line_search import line_search
 from becalm._algorithms.objective import VALUE_SLACK, Iterate, Preconditioner, Reading
 from becalm._algorithms.secants import Secants
 from becalm._backends import Array, host
-from becalm._backends.batch import Batched, choose
+from becalm._backends.batch import Batched, choose, which
 
 # The distance over which a preconditioner stays good. Tuned on the benchmarks: building one costs
 # about half an iteration, and the first few steps change the local curvature entirely.
@@ -16,18 +17,23 @@ _STALE_AFTER = 0.1
 _FLOOR = 8
 # Steps without progress before giving up. Soft modes can creep for a thousand steps and then go on.
 _PATIENCE, _PATIENCE_AT_ROUND_OFF = 2000, 40
+_LOOK_EVERY = 8  # steps; on a small grid, a look costs a tenth of one
 
 
 class LBFGS(Batched):
-    """A stepper that moves an iterate until its residual, by the recurrence, is at most `aim`."""
+    """A stepper that moves an iterate until its residual, by the recurrence, is at most `aim`.
+
+    It remembers `depth` pairs. With none, its directions are those of conjugate gradients.
+    """
 
     def __init__(self, iterate: Iterate, aim: Array, depth: int) -> None:
         self.iterate, self._aim = iterate, aim
-        self._secants = Secants(iterate.space.backend, depth)
+        self._memory = Secants(iterate.space.backend, depth) if depth else Conjugacy(iterate.space)
         self._precondition: Preconditioner | None = None
         self._radius = host.full(iterate.size, iterate.objective.longest_step)
         self._travelled = host.full(iterate.size, math.inf)
         self._lowest_residual, self._last_progress = iterate.residual, host.zeros(iterate.size)
+        self._last_value = iterate.value
         self.steps, self.record = 0, Record()
 
     @property
@@ -51,27 +57,30 @@ class LBFGS(Batched):
     def advance(self) -> None:
         iterate, objective = self.iterate, self.iterate.objective
         before = iterate.reading
-        direction = self._secants.direction(before.point.gradient, self._preconditioner())
+        direction = self._memory.direction(before.point.gradient, self._preconditioner())
         direction = objective.sphere.project(before.point.x, direction)
         step = line_search(iterate, objective.line(before.point, direction), self._radius)
-        self._secants.remember(direction, step.length, before.point.gradient, iterate.remainder)
+        self._memory.remember(direction, step.length, before.point.gradient, iterate.remainder)
         self._radius, self._travelled = step.radius, self._travelled + step.distance
         self.steps += 1
         self.record = Record(iterate.value, step_size=step.distance, residual=iterate.residual)
-        self._note_progress(before)
+        if self.steps % _LOOK_EVERY == 0:
+            self._note_progress()
 
     def _preconditioner(self) -> Preconditioner:
         stale, old = self._travelled > _STALE_AFTER, self._precondition
-        if old is not None and not stale.any():
+        if old is not None and not which(stale):
             return old
         new = self.iterate.objective.preconditioner(self.iterate.point)
         self._precondition = new if old is None else choose(stale, new, old)
         self._travelled[stale] = 0.0
         return self._precondition
 
-    def _note_progress(self, before: Reading) -> None:
+    def _note_progress(self) -> None:
         """Progress is a lower value, or a residual a tenth below the lowest so far."""
         value, residual, lowest = self.iterate.value, self.iterate.residual, self._lowest_residual
-        better = (value < before.value - VALUE_SLACK * before.noise) | (residual < 0.9 * lowest)
-        self._last_progress[better] = self.steps
+        better = (value < self._last_value - VALUE_SLACK * self.iterate.noise) | (
+            residual < 0.9 * lowest
+        )
+        self._last_value, self._last_progress[better] = value, self.steps
         self._lowest_residual = host.where(better, host.minimum(residual, lowest), lowest)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from becalm._algorithms.objective import VALUE_SLACK, Iterate, Line
 from becalm._backends import Array, host, tiny
+from becalm._backends.batch import which
 
 # The textbook factors of a trust region (Nocedal and Wright, Algorithm 4.1).
 _SHRINK, _GROW = 0.25, 2.0
@@ -31,6 +32,6 @@ def line_search(iterate: Iterate, line: Line, radius: Array) -> Step:
         (distance,) = iterate.set(objective.move(start, line, length), abs(length) * size)
         # The model's error goes as the cube of the step, so a short one needs no check.
         rose = (iterate.value > ceiling) & (distance >= space.backend.eps ** (1 / 3))
-        if not rose.any():
+        if not which(rose):
             return Step(length, distance, host.minimum(_GROW * radius, objective.longest_step))
         radius = host.where(rose, _SHRINK * distance, radius)

@@ -128,7 +128,7 @@ class Iterate(Batched):
         backend = self.space.backend
         multiplier = point.multipliers[:, :1, :]
         table = backend.fetch(point.value, multiplier, point.squared_residual, *more)
-        if not math.isfinite(table.sum()):
+        if not math.isfinite(sum(table.ravel().tolist())):
             raise RangeError(
                 f"the energy or its gradient is not finite in {backend.precision}: "
                 "rescale the problem so that its potential and interactions are smaller"

@@ -64,7 +64,8 @@ class LinearProgramming(Batched):
         self._relaxation, self._space, self.x = relaxation, relaxation.sphere.space, x
         self._aim = tolerance * relaxation.tau
         self._steps, self._last_progress = 0, host.zeros(len(tolerance))
-        self._rounding = host.zeros(len(tolerance))
+        self._rounding, self._going = host.zeros(len(tolerance)), host.zeros(len(tolerance), int)
+        self._worth_a_look = self._aim
         self._change = self._least_change = self._rounding + math.inf
         self._value, self.record = self._rounding + math.nan, Record()
         self._linearise()
@@ -102,16 +103,19 @@ class LinearProgramming(Batched):
             point = self._relaxation.unrelaxed(self.x)
             numbers += [point.value, point.squared_residual, space.largest(abs2, self.x)]
         table = space.backend.fetch(*numbers)
-        if not math.isfinite(table.sum()):
+        if not math.isfinite(sum(table.ravel().tolist())):
             raise RangeError(f"SLP's step is not finite at tau={tau:g}: change tau or kappa")
         self._value, self._change = table[0], host.sqrt(table[1])
         self.record = Record(math.nan, self._value, tau, self._change / tau)
         if sampled:
             self._rounding = space.backend.eps * table[4] ** 0.5
+            self._worth_a_look = host.maximum(self._aim, _NEAR_NOISE * self._rounding)
             self.record = self.record._replace(value=table[2], residual=table[3] ** 0.5)
 
     def verdict(self) -> Array:
         change = self._change
+        if not len((change <= self._worth_a_look).nonzero()[0]):
+            return self._going
         stops = (change <= self._aim) * Stop.CONVERGED
         noisy = change < _NEAR_NOISE * self._rounding
         if noisy.any():

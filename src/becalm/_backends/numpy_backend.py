@@ -55,8 +55,8 @@ class NumPyBackend(Backend):
     def to_host(self, array: Array) -> Array:
         return np.asarray(array)
 
-    def _beside(self, arrays: Sequence[Array]) -> Array:
-        return np.concatenate(arrays, axis=1)
+    def fetch(self, *numbers: Array) -> Array:
+        return np.concatenate(numbers, axis=1, dtype=float).reshape(len(numbers[0]), -1).T
 
     def unstack(self, array: Array) -> list[Array]:
         return list(array)

@@ -42,7 +42,7 @@ def cloud_of(hamiltonian: Hamiltonian) -> Array:
     # A gas in rigid rotation is shaped like one at rest in W.
     at_rest = hamiltonian.in_trap(hamiltonian.effective_trap(), lambda term: term.traits.real)
     iterate = Iterate(Energy(at_rest), psi)
-    stepper = LBFGS(iterate, _REDUCTION * iterate.residual, default_depth(at_rest.basis, False))
+    stepper = LBFGS(iterate, _REDUCTION * iterate.residual, default_depth(at_rest, psi))
     reading, _ = drive(stepper, Monitor(hamiltonian.size), _STEPS)
     return reading.point.x
 

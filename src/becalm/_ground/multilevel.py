@@ -7,15 +7,15 @@ from becalm._algorithms.descent import Descent, Goal, converge, descend
 from becalm._algorithms.driver import Stop, ends_the_run
 from becalm._algorithms.objective import Iterate, Reading
 from becalm._backends import Array, host, is_complex
-from becalm._backends.batch import take
 from becalm._basis.basis import Basis
 from becalm._basis.tails import PowerSpectrum
 from becalm._ground.levels import Levels, Scattered, Visit, coarse_to_fine
+from becalm._ground.methods import RLBFGS
 from becalm._ground.run import Run, Snapshot
 from becalm._ground.tolerance import residual_goal
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.scales import fits_single_precision
+from becalm._operators.scales import energy_scale, fits_single_precision
 
 # These were tuned for the least time on the benchmarks. None of them can change an answer, since
 # the user's grid always has the last word.
@@ -31,19 +31,31 @@ class Plan(NamedTuple):
     run: Run
     until: Array
     tolerance: Array  # 0 for the default
-    depth: int | None
+    method: RLBFGS | None
+
+    def depth(self, hamiltonian: Hamiltonian, psi: Array) -> int:
+        if self.method is None:
+            return default_depth(hamiltonian, psi)
+        return self.method.memory or lbfgs_depth(hamiltonian.basis, is_complex(psi))
 
 
 class Reached(NamedTuple):
     reading: Reading
     stop: Array
+    scale: Array  # the energy scale
 
 
-def default_depth(basis: Basis, complex_state: bool) -> int:
+def lbfgs_depth(basis: Basis, complex_state: bool) -> int:
     """Soft vortex modes repay a long memory only on a small grid, and a large one has no room."""
     numbers = basis.points * basis.components * (1 + complex_state)
     wanted = (30 if numbers <= 2**14 else 2) if complex_state else 4
     return max(1, min(wanted, 2**21 // numbers))
+
+
+def default_depth(hamiltonian: Hamiltonian, psi: Array) -> int:
+    """0 is conjugate gradients. Only soft modes and a long memory make L-BFGS the faster."""
+    depth = lbfgs_depth(hamiltonian.basis, is_complex(psi))
+    return 0 if hamiltonian.convexity.convex or depth <= 2 else depth
 
 
 def single_precision_pays(hamiltonian: Hamiltonian) -> Array:
@@ -65,7 +77,10 @@ def entry_levels(plan: Plan, psi: Array) -> Array:
     if not levels.top:
         return found
     given = Iterate(Energy(finest), psi)
-    rough = given.residual > residual_goal(finest, given.point, plan.tolerance).tolerance
+    scale = energy_scale(finest, given.point)
+    rough = (
+        given.residual > residual_goal(finest.basis, given.point, scale, plan.tolerance).tolerance
+    )
     if rough.any():
         spectrum = PowerSpectrum(finest.basis, psi)
         for level in reversed(range(levels.top)):
@@ -81,17 +96,24 @@ def climb(
     An item whose run has ended is only carried to the user's grid.
     """
     levels, size = plan.levels, plan.levels.finest.size
-    stops, near = stops + host.zeros(size, int), host.zeros(size, bool)
+    stops, near, scale = stops + host.zeros(size, int), host.zeros(size, bool), host.zeros(size)
     first = states.levels(levels) if first is None else first
+
+    def goal_at(hamiltonian: Hamiltonian, iterate: Iterate, items: Array) -> Goal:
+        """An item that comes from the minimum on a coarser grid knows its scale well enough."""
+        if not near[items].all():
+            measured = energy_scale(hamiltonian, iterate.point)
+            scale[items] = host.where(near[items], scale[items], measured)
+        return residual_goal(hamiltonian.basis, iterate.point, scale[items], plan.tolerance[items])
 
     def begin(visit: Visit) -> tuple[Iterate, Goal, Descent]:
         hamiltonian, basis, items = visit.hamiltonian, visit.hamiltonian.basis, visit.items
         iterate = Iterate(Energy(hamiltonian), states.pop(items, hamiltonian))
-        goal = residual_goal(hamiltonian, iterate.point, plan.tolerance[items])
+        goal = goal_at(hamiltonian, iterate, items)
         descent = Descent(
             plan.run.take(items).phase(basis, visit.name, goal.tolerance.min()),
             host.where(ends_the_run(stops), 0, plan.until)[items],
-            plan.depth or default_depth(basis, is_complex(iterate.x)),
+            plan.depth(hamiltonian, iterate.x),
             near[items] & single_precision_pays(hamiltonian),
         )
         return iterate, goal, descent
@@ -102,17 +124,19 @@ def climb(
         skip = resolved | ends_the_run(stops[items])
         visit.following[:] = host.where(skip, levels.top, _next_worth_solving(levels, visit.level))
         states.put(items, Snapshot(basis, iterate.x))
-        near[items] = True
-
-    def goal_at(part: Iterate, items: Array) -> Goal:
-        return residual_goal(levels.finest.take(items), part.point, plan.tolerance[items])
+        near[items], scale[items] = True, energy_scale(visit.hamiltonian, iterate.point)
 
     for visit in coarse_to_fine(levels, host.where(ends_the_run(stops), levels.top, first)):
         if visit.level < levels.top:
             on_a_coarse_grid(visit)
     iterate, goal, descent = begin(visit)  # every item ends on the user's grid
-    ended = converge(iterate, goal.aim, goal_at, descent)
-    return Reached(iterate.reading, host.where(ends_the_run(stops), stops, ended))
+    ended = converge(
+        iterate,
+        goal.aim,
+        lambda part, items: goal_at(levels.finest.take(items), part, items),
+        descent,
+    )
+    return Reached(iterate.reading, host.where(ends_the_run(stops), stops, ended), scale)
 
 
 def _next_worth_solving(levels: Levels, level: int) -> int:
@@ -136,7 +160,7 @@ def _settle(
     stops, truncation = host.zeros(iterate.size, int), host.zeros(iterate.size)
     while len(items):
         part = iterate.take(items)
-        stops[items] = descend(part, aim, take(descent, items))
+        stops[items] = descend(part, aim, descent.take(items))
         iterate.put(items, part)
         truncation[items] = PowerSpectrum(basis, part.x).truncation()
         wanted = host.maximum(_BEYOND_TRUNCATION * truncation, floor)[items]

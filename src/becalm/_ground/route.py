@@ -48,7 +48,7 @@ def minimise(
             size, _ITERATIONS if settings.max_iterations is None else settings.max_iterations
         ),
         host.full(size, settings.tol or 0.0),
-        method.memory if method else None,
+        method,
     )
     if hamiltonian.convexity.convex:
         reached = _to_the_only_minimum(plan, start, resumed)
@@ -67,7 +67,10 @@ def levels_for(hamiltonian: Hamiltonian, settings: Settings) -> Levels:
 def _doubts(plan: Plan, reached: Reached) -> dict[int, list[str]]:
     if not (items := which(reached.stop != Stop.CONVERGED)):
         return {}
-    goal, doubts = residual_goal(plan.levels.finest, reached.reading.point, plan.tolerance), {}
+    goal, doubts = (
+        residual_goal(plan.run.basis, reached.reading.point, reached.scale, plan.tolerance),
+        {},
+    )
     for item in items:
         residual, tolerance = reached.reading.residual[item], goal.tolerance[item]
         measure = f"the residual is {residual:.2g} against tol={tolerance:.2g}"
@@ -90,7 +93,8 @@ def _to_the_only_minimum(plan: Plan, start: Array | None, resumed: Snapshot | No
     for _ in range(_WELL_ROUNDS):
         if not len(items):
             break
-        found, psi = missed_wells(*take((finest, best.reading), items))
+        old = best if len(items) == finest.size else take(best, items)
+        found, psi = missed_wells(finest.take(items), old.reading, old.scale)
         if not len(items := items[found]):
             break
         old, new = (
@@ -112,10 +116,11 @@ def _to_a_nearby_minimum(plan: Plan, psi: Array, seed: int) -> Reached:
     """
     finest = plan.levels.finest
     given = Iterate(Energy(finest), psi).reading
-    tolerance = residual_goal(finest, given.point, plan.tolerance).tolerance
+    scale = energy_scale(finest, given.point)
+    tolerance = residual_goal(finest.basis, given.point, scale, plan.tolerance).tolerance
     stationary = given.residual <= tolerance
     if finest.basis.backend.precision == "float64":
-        strict = host.minimum(plan.tolerance, _TELLS_A_SADDLE * energy_scale(finest, given.point))
+        strict = host.minimum(plan.tolerance, _TELLS_A_SADDLE * scale)
         plan = plan._replace(tolerance=host.where(stationary, strict, plan.tolerance))
     states, stops = scout(plan, psi, None, seed)
     reached = climb(plan, states, stops=stops)
@@ -124,7 +129,7 @@ def _to_a_nearby_minimum(plan: Plan, psi: Array, seed: int) -> Reached:
     confirmed = kept & ~ends_the_run(reached.stop)
     plan.run.take(host.flatnonzero(confirmed)).forget()
     stops = host.where(confirmed, Stop.CONVERGED, reached.stop)
-    return Reached(choose(kept, given, reached.reading), stops)
+    return Reached(choose(kept, given, reached.reading), stops, reached.scale)
 
 
 def _to_the_lowest_minimum(

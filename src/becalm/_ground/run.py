@@ -1,10 +1,10 @@
 """What outlasts the phases of a solve: its record, its observers, and how far it has come."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from becalm._algorithms.driver import Monitor, Record
+from becalm._algorithms.driver import Monitor, Record, Tally
 from becalm._backends import Array, host
 from becalm._basis.basis import Basis
 from becalm._ground.history import COLUMNS, History
@@ -56,19 +56,36 @@ class SearchState:
 Observer = Callable[["Run", Snapshot], Array]
 
 
-class _Log:
-    """What all views of a run share."""
+class _Log(Tally):
+    """What all views of a run share. Records wait in a list until the table is next read."""
 
     def __init__(self, offsets: Array) -> None:
-        self.table = host.empty((64, len(offsets), len(COLUMNS)))
+        super().__init__(len(offsets))
+        self._table = host.empty((64, len(offsets), len(COLUMNS)))
         self.offsets = offsets
         self.observers: list[Observer] = []
         self.schedules = [ScheduleState() for _ in offsets]
         self.searches = [SearchState() for _ in offsets]
 
-    def reserve(self, rows: int) -> None:
-        while rows > len(self.table):
-            self.table = host.concatenate([self.table, host.empty_like(self.table)])
+    def table(self, rows: int = 0) -> Array:
+        """A row for each iteration and item, with room for at least so many iterations."""
+        self.settle()
+        self._reserve(rows)
+        return self._table
+
+    def _reserve(self, rows: int) -> None:
+        while rows > len(self._table):
+            self._table = host.concatenate([self._table, host.empty_like(self._table)])
+
+    def _enter(self, items: Array, entries: Sequence[tuple[Array, ...]]) -> None:
+        block = host.empty((len(COLUMNS), len(entries), len(items)))
+        for values, column in zip(zip(*entries, strict=True), block, strict=True):
+            for row, value in enumerate(values):
+                column[row] = value
+        rows = self._counts[items] + host.arange(len(entries))[:, None]
+        self._reserve(rows.max() + 1)
+        self._table[rows, items] = block.transpose(1, 2, 0)
+        super()._enter(items, entries)
 
 
 class Run(Monitor):
@@ -79,7 +96,7 @@ class Run(Monitor):
 
     def __init__(self, basis: Basis, offsets: Array) -> None:
         super().__init__(len(offsets))
-        self._log = _Log(offsets)
+        self._tally = self._log = _Log(offsets)
         self.basis, self.activity, self.goal = basis, "", 0.0
 
     def phase(self, basis: Basis, activity: str, goal: float = 0.0) -> Self:
@@ -99,13 +116,7 @@ class Run(Monitor):
         return [self._log.searches[item] for item in self.items]
 
     def note(self, record: Record, x: Callable[[], Array]) -> Array | None:
-        rows = host.empty((len(COLUMNS), len(self.items)))
-        rows[0], rows[1], rows[2], rows[3], rows[4] = record
-        rows[5] = self.basis.points
-        counts = self.iterations
-        self._log.reserve(max(counts.tolist()) + 1)
-        self._log.table[counts, self.items] = rows.T
-        self._counts[0][self.items] = counts + 1
+        self._log.add(self.items, (*record, self.basis.points))
         if not self.observers:
             return None
         snapshot, wishes = Snapshot(self.basis, x()), host.zeros(len(self.items))
@@ -114,24 +125,24 @@ class Run(Monitor):
         return self.basis.backend.ranks.max(wishes) > 0
 
     def last_record(self) -> Record:
-        rows = self._log.table[self.iterations - 1, self.items].T
+        rows = self._log.table()[self.iterations - 1, self.items].T
         rows[:2] += self._log.offsets[self.items]
         return Record(*rows[:5])
 
     def amend(self, energy: Array, residual: Array) -> None:
         """Fill in the last record of each item."""
         last = self.iterations - 1, self.items
-        self._log.table[(*last, COLUMNS.index("energy"))] = energy
-        self._log.table[(*last, COLUMNS.index("residual"))] = residual
+        self._log.table()[(*last, COLUMNS.index("energy"))] = energy
+        self._log.table()[(*last, COLUMNS.index("residual"))] = residual
 
     def forget(self) -> None:
-        self._counts[0][self.items] = 0
+        self._log.counts[self.items] = 0
 
     def history(self, index: int, last: int | None = None) -> History:
         """That of one item of this view: all of it, or so many of its last iterations."""
         item = self.items[index]
-        count = self._counts[0][item]
-        table = self._log.table[max(count - (last or count), 0) : count, item].copy()
+        count = self._log.counts[item]
+        table = self._log.table()[max(count - (last or count), 0) : count, item].copy()
         table[:, :2] += self._log.offsets[item]
         return History._of(table)
 
@@ -139,6 +150,5 @@ class Run(Monitor):
         """Go on from a checkpoint of a lone item."""
         log, table = self._log, history._table()
         table[:, :2] -= log.offsets[0]
-        log.reserve(len(table))
-        log.table[: len(table), 0], self._counts[0][0] = table, len(table)
+        log.table(len(table))[: len(table), 0], log.counts[0] = table, len(table)
         log.schedules[0], log.searches[0] = schedule, search

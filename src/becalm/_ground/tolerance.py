@@ -3,6 +3,7 @@
 from becalm._algorithms.descent import Goal
 from becalm._algorithms.objective import Point
 from becalm._backends import Array, abs2, host, tiny
+from becalm._basis.basis import Basis
 from becalm._errors import RangeError
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.scales import energy_scale
@@ -15,13 +16,10 @@ _RESIDUAL, _STEP = 4e-9, 3e-7
 _PROMISED_RESIDUAL, _PROMISED_STEP, _OSCILLATOR_SCALES = 1e-8, 1e-7, 2000
 
 
-def residual_goal(hamiltonian: Hamiltonian, point: Point, tolerance: Array) -> Goal:
-    """`tolerance` has the user's for each item, or 0 for the default."""
-    basis = hamiltonian.basis
-    if tolerance.all():
-        goal = Goal(tolerance, tolerance, tolerance)
-    elif basis.backend.precision == "float64":
-        scale = energy_scale(hamiltonian, point)
+def residual_goal(basis: Basis, point: Point, scale: Array, tolerance: Array) -> Goal:
+    """From each item's energy scale, and the user's tolerance or else 0."""
+    _require_range(basis, point.x)
+    if basis.backend.precision == "float64":
         wanted = _as_promised(_RESIDUAL * scale, _PROMISED_RESIDUAL, scale)
         goal = Goal(wanted, wanted, _RESIDUAL * scale)
     else:
@@ -30,15 +28,15 @@ def residual_goal(hamiltonian: Hamiltonian, point: Point, tolerance: Array) -> G
         mu = abs(basis.backend.fetch(point.multipliers)).max(axis=0)
         wanted = 4 * basis.backend.eps * (basis.highest_kinetic + 10 * mu)
         goal = Goal(0 * wanted, wanted, wanted)
-    goal = Goal(*(host.where(tolerance > 0, tolerance, entry) for entry in goal))
-    _require_range(hamiltonian, point.x)
+    if tolerance.any():
+        return Goal(*(host.where(tolerance > 0, tolerance, entry) for entry in goal))
     return goal
 
 
 def step_tolerance(hamiltonian: Hamiltonian, point: Point) -> Array:
     """SLP's default."""
     basis, scale = hamiltonian.basis, energy_scale(hamiltonian, point)
-    _require_range(hamiltonian, point.x)
+    _require_range(basis, point.x)
     peak = basis.read(basis.largest(abs2, point.x)) ** 0.5
     return _as_promised(_STEP * scale * peak, _PROMISED_STEP, scale)
 
@@ -47,9 +45,8 @@ def _as_promised(relative: Array, promised: float, scale: Array) -> Array:
     return host.where(scale < _OSCILLATOR_SCALES, host.minimum(relative, promised), relative)
 
 
-def _require_range(hamiltonian: Hamiltonian, psi: Array) -> None:
+def _require_range(basis: Basis, psi: Array) -> None:
     """Squares of the gradient that underflow would read as a residual of 0."""
-    basis = hamiltonian.basis
     if (basis.backend.eps * basis.highest_kinetic) ** 2 / basis.volume < tiny(psi):
         raise RangeError(
             f"the problem's energies and densities are too small for {basis.backend.precision}: "

@@ -4,6 +4,8 @@ A descent can still stop elsewhere: on a state with nodes, or with a well left e
 little tunnels into it to show in the residual. Both are put right here.
 """
 
+from typing import Any
+
 from becalm._algorithms.driver import Monitor, Stop, drive
 from becalm._algorithms.lbfgs import LBFGS
 from becalm._algorithms.objective import Iterate, Point, Reading
@@ -15,7 +17,6 @@ from becalm._basis.tails import PowerSpectrum
 from becalm._ground.levels import Levels, coarse_to_fine
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.scales import energy_scale
 
 _RIPPLES = 1e-5  # the loss of overlap that the sign changes in a converged state's tails can cause
 _PROBE_STEPS = 200  # the tests' double wells take under 30
@@ -59,16 +60,16 @@ def without_nodes(hamiltonian: Hamiltonian, psi: Array) -> Array:
     return hamiltonian.sphere.normalise(choose(nodes, nodeless, overlap(phase, psi)))
 
 
-def missed_wells(hamiltonian: Hamiltonian, reading: Reading) -> tuple[Array, Array]:
+def missed_wells(hamiltonian: Hamiltonian, reading: Reading, scale: Array) -> tuple[Array, Array]:
     """The items that are empty or negative somewhere that would hold them lower; better starts."""
-    basis, scale = hamiltonian.basis, energy_scale(hamiltonian, reading.point)
+    basis = hamiltonian.basis
     trusted = (_DISTRUST * reading.residual / scale).clip(_LEAST_TRUSTED, _MOST_TRUSTED)
-    suspicion = _suspicion(hamiltonian, reading.point, basis.numbers(trusted / basis.volume**0.5))
-    highest = basis.read(basis.largest(abs, suspicion))
+    highest = basis.read(basis.largest(*_suspicion(hamiltonian, reading.point, trusted)))
     if not len(items := host.flatnonzero(highest > 0)):
         return items, None
-    hamiltonian, reading, suspicion = take((hamiltonian, reading, suspicion), items)
+    hamiltonian, reading = take((hamiltonian, reading), items)
     point, sign = reading.point, signs(hamiltonian)
+    suspicion = basis.field(*_suspicion(hamiltonian, point, trusted[items]))
     # A trace of the state keeps the seed from being zero in any component.
     trace = basis.numbers(1e-12 * highest[items] * basis.volume**0.5)
     seed = basis.field(lambda psi, doubt: sign * (doubt + trace * abs(psi)), point.x, suspicion)
@@ -80,17 +81,18 @@ def missed_wells(hamiltonian: Hamiltonian, reading: Reading) -> tuple[Array, Arr
     return items[found], hamiltonian.sphere.normalise(signs(hamiltonian) * (abs(psi) + abs(states)))
 
 
-def _suspicion(hamiltonian: Hamiltonian, point: Point, trusted: Array) -> Array:
-    """Positive where the gas has the energy to be, and yet is hardly there."""
+def _suspicion(hamiltonian: Hamiltonian, point: Point, trusted: Array) -> tuple[Any, ...]:
+    """A formula, and its fields: positive where the gas could be, and yet is hardly there."""
     basis, sign, reach = hamiltonian.basis, signs(hamiltonian), point.multipliers
+    least = basis.numbers(trusted / basis.volume**0.5)
     if hamiltonian.coupling is not None:
         reach = reach + basis.total(abs(hamiltonian.coupling[:, :, :1]))
 
     def formula(psi: Array, trap: Array) -> Array:
         allowed = positive(reach - trap - hamiltonian.mean_field.potential(abs2(psi)))
-        return allowed * positive(trusted - sign * psi) / (trusted + abs(psi))
+        return allowed * positive(least - sign * psi) / (least + abs(psi))
 
-    return hamiltonian.sphere.confine(basis.field(formula, point.x, point.cache.background))
+    return formula, point.x, hamiltonian.with_walls(point.cache.background)
 
 
 def _frozen(hamiltonian: Hamiltonian, point: Point) -> Hamiltonian:
@@ -107,7 +109,7 @@ class _Probe(LBFGS):
     """Descends until the energy is negative, or is positive and can no longer change sign."""
 
     def __init__(self, iterate: Iterate, aim: Array, noise: Array) -> None:
-        super().__init__(iterate, aim, depth=1)
+        super().__init__(iterate, aim, depth=0)
         self._noise = noise
 
     def verdict(self) -> Array:

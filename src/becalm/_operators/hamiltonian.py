@@ -99,6 +99,10 @@ class Hamiltonian(Batched):
         return any(term.traits.long_range for term in self.terms)
 
     @cached_property
+    def noisy(self) -> Array:
+        return sum(term.noisy for term in self.terms) > host.zeros(self.size)
+
+    @cached_property
     def convexity(self) -> Convexity:
         """That of the first item. A solve puts only items that share it into one batch."""
         return convexities(self.basis, self.terms, self.size)[0]

@@ -35,6 +35,10 @@ class Preconditioner(Batched):
             self._in_frame = _FRAME_PAYS * basis.read(centrifugal) > basis.highest_kinetic
             trap = choose(self._in_frame, hamiltonian.effective_trap(trap), trap)
         self._alpha = alpha = _alpha(hamiltonian, point, trap, kinetic)
+        if hamiltonian.noisy.any():
+            # The gas feels noise only as a mean over its healing length. An s that followed the
+            # noise would scatter long waves into short ones, and cost 5 to 70 times the iterations.
+            trap = choose(hamiltonian.noisy, self._at_rest()(trap), trap)
         # The modulus of ψ feels the stiffness twice. Its phase does not feel it at all.
         weight = 2 if hamiltonian.real else 1
 
@@ -67,8 +71,12 @@ class Preconditioner(Batched):
             outer = Multiplier(basis, lambda modes: in_frame(modes) ** 0.5, [1])
             found.append([outer, Multiplier(basis, in_frame, range(0, basis.grid.ndim, 2)), outer])
         if not self._in_frame.all():
-            found.append([Multiplier(basis, lambda modes: alpha / (alpha + 0.5 * modes.squared()))])
+            found.append([self._at_rest()])
         return found
+
+    def _at_rest(self) -> Multiplier:
+        alpha = self._basis.over_axes(self._alpha)
+        return Multiplier(self._basis, lambda modes: alpha / (alpha + 0.5 * modes.squared()))
 
 
 def _alpha(hamiltonian: Hamiltonian, point: Point, trap: Array, kinetic: Array) -> Array:

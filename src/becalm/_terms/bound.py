@@ -128,6 +128,11 @@ class BoundTerm(Batched):
 
     # What a solve asks before and after it runs. These may wait for the device.
 
+    @property
+    def noisy(self) -> Array:
+        """For each item, on the host: whether V changes from point to point."""
+        return False
+
     def least_curvature(self) -> Array:
         """On the host: a matrix that bounds the second derivative in the densities from below."""
         return 0.0

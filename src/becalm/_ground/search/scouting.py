@@ -4,7 +4,7 @@ from becalm._algorithms.driver import Stop, drive
 from becalm._algorithms.lbfgs import LBFGS
 from becalm._algorithms.objective import Iterate
 from becalm._analysis.collapse import collapses
-from becalm._backends import Array, host, is_complex
+from becalm._backends import Array, host
 from becalm._backends.batch import join, take
 from becalm._basis.tails import PowerSpectrum
 from becalm._ground.levels import Scattered, Visit, carry, coarse_to_fine
@@ -67,6 +67,6 @@ def _descend(plan: Plan, visit: Visit, psi: Array) -> tuple[Array, Array]:
     last = (
         until if hamiltonian.convexity.attractive else host.minimum(until, run.iterations + _STEPS)
     )
-    reading, stops = drive(LBFGS(iterate, aim, default_depth(basis, is_complex(psi))), run, last)
+    reading, stops = drive(LBFGS(iterate, aim, default_depth(hamiltonian, psi)), run, last)
     ended = (stops == Stop.OBSERVER) | ((stops == Stop.CAP) & (run.iterations >= until))
     return reading.point.x, stops * ended

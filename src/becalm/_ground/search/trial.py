@@ -18,7 +18,7 @@ from becalm._terms.rotation import apply_lz
 
 # These were tuned on the rotating benchmarks, for five seeds.
 _STEPS = 800
-_DEPTH = 2  # far from a minimum, a longer memory costs more than it saves
+_DEPTH = 0  # far from a minimum, the memory of L-BFGS costs more than it saves
 # A state is dropped once it lies above the best by more than the margin (of the internal energy),
 # plus what it would gain in so many more laps at its present pace.
 _LAP, _LAPS_AHEAD, _MARGIN = 30, 6, 1e-4

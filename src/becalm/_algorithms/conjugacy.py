@@ -1,0 +1,33 @@
+"""Conjugate directions, by the rule of Polak and Ribière, with Powell's restart.
+
+After an exact line search these are the directions of L-BFGS with one pair, at a third of the cost.
+"""
+
+from becalm._algorithms.objective import Preconditioner
+from becalm._backends import Array, Pass, Space, positive, tiny
+from becalm._backends.batch import Batched
+
+
+class Conjugacy(Batched):
+    """It stands in for `Secants`."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._last: tuple[Array, Array] | None = None  # direction, and the gradient at its start
+
+    def direction(self, gradient: Array, precondition: Preconditioner) -> Array:
+        space, smoothed, last = self._space, precondition(gradient), self._last
+        if last is None:
+            self._product = space.inner(smoothed, gradient)
+            return smoothed
+        self._last = None  # so that its arrays are freed before the step's peak of memory
+        sums = space.map(
+            lambda z, a, b: Pass(dots=[(z, a), (z, b)]), smoothed, gradient, last[1]
+        ).sums
+        product, overlap = map(space.total, sums)
+        momentum = positive(product - overlap) / (self._product + tiny(product))
+        self._product = product
+        return space.plus(smoothed, momentum, last[0])
+
+    def remember(self, direction: Array, length: Array, before: Array, after: Array) -> None:
+        self._last = direction, before
