@@ -45,8 +45,9 @@ def search(
             continue
         hamiltonian, basis = plan.levels[level].take(items), plan.levels[level].basis
         first, starts = states.pop(items, hamiltonian), starts_of(hamiltonian, settings.seed)
+        energies = basis.read(hamiltonian(first).energy).tolist()
         searches = [
-            _Search(starts[n], first[n : n + 1, ...], records[item], settings.starts)
+            _Search(starts[n], first[n : n + 1, ...], energies[n], records[item], settings.starts)
             for n, item in enumerate(items)
         ]
         run, until = plan.run.take(items).phase(basis, "search"), plan.until[items]
@@ -93,9 +94,10 @@ class _Search:
     """That of one item. All that it needs to resume is in its `state`."""
 
     def __init__(
-        self, starts: Starts, first: Array, state: SearchState, wanted: int | None
+        self, starts: Starts, first: Array, energy: float, state: SearchState, wanted: int | None
     ) -> None:
         self._starts, self._first, self.state, self._wanted = starts, first, state, wanted
+        self._first_energy = energy
         self._effort = wanted or starts.default_effort()
 
     @property
@@ -103,8 +105,15 @@ class _Search:
         return self.state.candidates[0].psi if self.state.candidates else self._first
 
     @property
-    def bar(self) -> float:
+    def lowest(self) -> float:
         return self.state.candidates[0].minimum.energy if self.state.candidates else math.inf
+
+    @property
+    def bar(self) -> float:
+        """The energy to beat. Among vortices the first start is known to stay, and only fall."""
+        convexity = self._starts.convexity
+        known = not self.state.starts_done and not (convexity.attractive or convexity.immiscible)
+        return self._first_energy if known else self.lowest
 
     @property
     def is_over(self) -> bool:
@@ -146,7 +155,7 @@ class _Search:
             state.minima.append(new.minimum)
         if state.candidates and is_twin(state.candidates[0]):
             state.confirmations += fresh
-        elif energy < self.bar:
+        elif energy < self.lowest:
             state.confirmations, state.challenges = int(fresh), 0
         # Of equals the earlier stays, so that round-off does not choose among mirror images.
         twins = filter(is_twin, state.candidates)
@@ -157,7 +166,7 @@ class _Search:
     def report(self, run: Run, count: int) -> bool:
         """Note so many starts, and tell whether an observer wants to stop."""
         run = run.phase(run.basis, f"search, {self.state.starts_done} of {self._effort} starts")
-        record = Record(self.bar if self.state.candidates else math.nan)
+        record = Record(self.lowest if self.state.candidates else math.nan)
         return any(run.note(record, lambda: self.best) for _ in range(count))
 
     def finalists(
