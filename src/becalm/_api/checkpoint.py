@@ -116,7 +116,7 @@ class Checkpoint:
 
     def _resume(self, run: Run, elsewhere: Snapshot | None) -> Resume:
         """`elsewhere` is the state to go on from, if that is not the result's own."""
-        basis, psi = elsewhere or (self._origin.basis, None)
+        basis, psi = elsewhere.whole() if elsewhere else (self._origin.basis, None)
         return Resume(basis.grid.shape, psi, run.schedules[0], run.searches[0], self._signature)
 
 

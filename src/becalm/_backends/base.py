@@ -53,7 +53,7 @@ class Backend:
         self.ranks = ranks or Communicator()
         self._asked_threads = threads
         self.threads = threads or default_threads(self.ranks.on_this_machine)
-        self.fft_name = fft or self.default_fft
+        self.named_fft, self.fft_name = fft, fft or self.default_fft
         self.fft: FFT = load_fft(self.fft_name, self.name, self.xp, self.threads)
         widen_heap()
 
@@ -67,7 +67,7 @@ class Backend:
         return type(self), self._arguments(self._asked_threads)
 
     def _arguments(self, threads: int | None) -> tuple[Any, ...]:
-        return self._namespace, self.device, self.precision, self.fft_name, threads, self.ranks
+        return self._namespace, self.device, self.precision, self.named_fft, threads, self.ranks
 
     def for_worker(self) -> Self:
         """This backend for one of many workers: on one thread, unless more were asked for."""

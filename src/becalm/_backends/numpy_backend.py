@@ -58,6 +58,9 @@ class NumPyBackend(Backend):
     def fetch(self, *numbers: Array) -> Array:
         return np.concatenate(numbers, axis=1, dtype=float).reshape(len(numbers[0]), -1).T
 
+    def gather(self, array: Array, indices: Array) -> Array:
+        return array.take(indices, axis=-1)
+
     def unstack(self, array: Array) -> list[Array]:
         return list(array)
 

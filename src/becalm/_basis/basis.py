@@ -3,19 +3,21 @@
 import math
 from collections.abc import Sequence
 
-from becalm._backends import Array, Backend, Space, abs2, host
+from becalm._backends import Array, Backend, Space, Transform, abs2, host
 from becalm._model.grid import Grid
 
 
 class Basis(Space):
     """Fields are flat, of shape (batch, components, points). A rank holds its own `rows` of x."""
 
+    mirrored: tuple[int, ...] = ()  # the axes of which only half is kept
+
     def __init__(self, grid: Grid, backend: Backend, components: int = 1) -> None:
         super().__init__(backend, grid.cell_volume)
         self.grid, self.components = grid, components
         self.rows = backend.ranks.share(grid.shape[0])
         self.local_shape = (self.rows.stop - self.rows.start, *grid.shape[1:])
-        self.points = math.prod(grid.shape)
+        self.points = self.unknowns = math.prod(grid.shape)
         self.volume = math.prod(grid.lengths)
         # The kinetic energies of the longest wave and the shortest.
         self.lowest_kinetic = 0.5 * (math.pi / max(grid.lengths)) ** 2
@@ -29,6 +31,14 @@ class Basis(Space):
 
     def with_backend(self, backend: Backend) -> "Basis":
         return Basis(self.grid, backend, self.components)
+
+    def has_the_points_of(self, other: "Basis") -> bool:
+        return self.grid == other.grid and self.mirrored == other.mirrored
+
+    def transform(
+        self, real: bool, axes: Sequence[int], boundary: Sequence[str], padded: bool
+    ) -> Transform:
+        return Transform(self.backend, self.grid.shape, boundary, axes, real, padded)
 
     def flat(self, array: Array) -> Array:
         return self.backend.reshape(array, (*array.shape[:2], -1))

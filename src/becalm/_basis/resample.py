@@ -25,24 +25,30 @@ def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) 
         sizes.reverse()  # so that the ranks exchange the field when it is smallest
     for axis, size in sizes:
         same_box = (old.box[axis], old.boundary[axis]) == (new.box[axis], new.boundary[axis])
-        if same_box and size == shape[axis]:
-            continue
+        if axis in source.mirrored:
+            inner = backend.xp.flip(cut(array, axis + 2, 1, shape[axis] // 2), axis=axis + 2)
+            array = backend.xp.concat([array, inner], axis=axis + 2)
         if same_box and spectral and size > shape[axis]:
             array = _refine(backend, array, shape, old.boundary, axis, size)
-        else:
-            shared = axis == 0 and backend.ranks.size > 1
-            if shared:
-                array = backend.ranks.transpose(array, whole=2, split=3, length=shape[0])
-            if same_box and old.boundary[axis] == "periodic" and shape[axis] % size == 0:
-                array = array[
-                    (*[slice(None)] * (axis + 2), slice(None, None, shape[axis] // size), ...)
-                ]
-            else:
-                array = interpolate(array, source, axis, new.axes[axis])
-            if shared:
-                array = backend.ranks.transpose(array, whole=3, split=2, length=shape[1])
+        elif not same_box or size != shape[axis]:
+            array = _sampled(array, source, target, shape, axis, same_box)
+        if axis in target.mirrored:
+            array = cut(array, axis + 2, 0, size // 2 + 1)
         shape[axis] = size
     return backend.contiguous(target.flat(array))
+
+
+def _sampled(
+    array: Array, source: Basis, target: Basis, shape: list[int], axis: int, same_box: bool
+) -> Array:
+    ranks, size = target.backend.ranks, target.grid.shape[axis]
+    if shared := axis == 0 and ranks.size > 1:
+        array = ranks.transpose(array, whole=2, split=3, length=shape[0])
+    if same_box and source.grid.boundary[axis] == "periodic" and shape[axis] % size == 0:
+        array = array[(*[slice(None)] * (axis + 2), slice(None, None, shape[axis] // size), ...)]
+    else:
+        array = interpolate(array, source, axis, target.grid.axes[axis])
+    return ranks.transpose(array, whole=3, split=2, length=shape[1]) if shared else array
 
 
 def _refine(
@@ -77,8 +83,8 @@ def interpolate(array: Array, source: Basis, axis: int, points: Array) -> Array:
     cells = [float(x - first) / h for x in (points[0], points[-1], lo, hi)]
     if grid.ndim == 1:  # a matrix would be read once for a single line, and is mostly zeros
         starts, weights = _stencils(n, len(points), *cells)
-        values = backend.gather(array, starts[:, None] + host.arange(weights.shape[1]))
-        return source.xp.sum(values * backend.asarray(weights), axis=3)
+        values = backend.gather(array, starts + host.arange(weights.shape[1])[:, None])
+        return source.xp.sum(values * backend.asarray(weights.T), axis=2)
     before, after = tuple(array.shape[: axis + 2]), tuple(array.shape[axis + 3 :])
     lines = backend.reshape(array, (math.prod(before), n, -1) if after else (before[0], -1, n))
     pieces, along = [], 1 if after else 2
@@ -121,4 +127,4 @@ def _stencils(
     lagrange = [
         offsets[:, rest].prod(axis=1) / (node - rest).prod() for node, rest in enumerate(others)
     ]
-    return first, host.stack(lagrange, axis=1) * ((lo <= wanted) & (wanted <= hi))[:, None]
+    return first, (host.stack(lagrange) * ((lo <= wanted) & (wanted <= hi))).T

@@ -24,9 +24,7 @@ class Modes:
         grid = basis.grid
         self._basis = basis
         self.axes = range(grid.ndim) if axes is None else axes
-        self.transform = Transform(
-            basis.backend, grid.shape, boundary or grid.boundary, self.axes, real, padded
-        )
+        self.transform = basis.transform(real, self.axes, boundary or grid.boundary, padded)
 
     def wavenumbers(self, axis: int) -> Array:
         """On the host, and over the whole axis."""

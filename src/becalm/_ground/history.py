@@ -16,7 +16,7 @@ class History:
         tau: SLP's τ.
         step_size: ‖Δψ‖∞/τ in SLP, and ‖Δψ‖₂ otherwise.
         residual: ‖Hψ − μψ‖₂, wherever the true energy is known.
-        points: The size of the grid that the iteration ran on.
+        points: The size of the grid, or of the part of it, that the iteration ran on.
     """
 
     energy: Array

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 from becalm._backends import Array, host
 from becalm._backends.batch import Batched, is_everything, merge, take
 from becalm._basis.basis import Basis
+from becalm._basis.mirror import MirroredBasis
 from becalm._basis.resample import resample
 from becalm._ground.run import Snapshot
 from becalm._model.grid import fast_size
@@ -41,26 +42,48 @@ class Levels(Batched):
     """Level 0 is the coarsest, and `top` is the user's grid.
 
     A hard wall lies at other places on each grid, so a problem with one has no coarse levels.
+    Given `mirrored` axes, all levels below the top keep half of each, and the last of those has
+    the user's own shape.
     """
 
-    def __init__(self, finest: Hamiltonian, coarse: bool = True) -> None:
+    def __init__(
+        self, finest: Hamiltonian, coarse: bool = True, mirrored: tuple[int, ...] = ()
+    ) -> None:
         self.finest = finest
         shape, ranks = finest.basis.grid.shape, finest.basis.backend.ranks.size
         coarse = coarse and finest.sphere.support is None
         self.shapes = [*coarser_shapes(shape, ranks)[::-1], shape] if coarse else [shape]
+        self.exact = len(self.shapes) - 1  # the first level with the user's own shape
+        self.shapes += [shape] if mirrored else []
+        self._mirrored = mirrored
+        self._half: Hamiltonian | None = None
         self.top = len(self.shapes) - 1
         self._latest: tuple[int, Hamiltonian] | None = None  # only one is kept, to spare memory
 
     def __getitem__(self, level: int) -> Hamiltonian:
         if level == self.top:
-            self._latest = None
+            self._latest = self._half = None
             return self.finest
         if not self._latest or self._latest[0] != level:
-            self._latest = level, self.finest.on(self.finest.basis.with_shape(self.shapes[level]))
+            source = self._source()
+            self._latest = level, source.on(source.basis.with_shape(self.shapes[level]))
         return self._latest[1]
+
+    def _source(self) -> Hamiltonian:
+        """What the levels below the top are made from."""
+        if self._mirrored and not self._half:
+            basis = self.finest.basis
+            half = MirroredBasis(basis.grid, basis.backend, basis.components, self._mirrored)
+            self._half = self.finest.on(half)
+        return self._half or self.finest
 
     def take(self, items: Array) -> Self:
         return self if is_everything(items, self.finest.size) else super().take(items)
+
+    def first_with(self, unknowns: int) -> int:
+        """The coarsest level with at least so many unknowns, or else the `exact` one."""
+        sizes = [math.prod(shape) >> len(self._mirrored) for shape in self.shapes]
+        return next((n for n in range(self.exact) if sizes[n] >= unknowns), self.exact)
 
     def level_of(self, basis: Basis) -> int:
         return self.shapes.index(basis.grid.shape)
@@ -95,7 +118,7 @@ def coarse_to_fine(levels: Levels, first: Array) -> Iterator[Visit]:
 
 def carry(state: Snapshot, hamiltonian: Hamiltonian) -> Array:
     """States on the Hamiltonian's grid, and on its sphere."""
-    if state.basis.grid == hamiltonian.basis.grid:
+    if state.basis.has_the_points_of(hamiltonian.basis):
         return state.psi
     return hamiltonian.sphere.normalise(resample(state.psi, state.basis, hamiltonian.basis))
 

@@ -21,6 +21,7 @@ from becalm._operators.scales import energy_scale, fits_single_precision
 # the user's grid always has the last word.
 _BEYOND_TRUNCATION = 0.02  # a coarse grid is solved to this fraction of its own error
 _FIRST_AIM, _FIRST_AIM_WHEN_NEAR = 1e-2, 1e-3  # of the residual, until that error can be measured
+_SHORT_OF_THE_AIM = 0.5  # of the final residual, so that the user's grid has nothing left to do
 _SMALL = 2**15  # points, below which set-up and conversions cost as much as the arithmetic
 
 
@@ -62,7 +63,7 @@ def single_precision_pays(hamiltonian: Hamiltonian) -> Array:
     """For linear solves with the Hessian. Only a convex problem has no soft mode to lose."""
     basis = hamiltonian.basis
     if (
-        basis.points >= _SMALL
+        basis.unknowns >= _SMALL
         and basis.backend.precision == "float64"
         and hamiltonian.convexity.convex
     ):
@@ -120,7 +121,10 @@ def climb(
 
     def on_a_coarse_grid(visit: Visit) -> None:
         (iterate, goal, descent), basis, items = begin(visit), visit.hamiltonian.basis, visit.items
-        stops[items], resolved = _settle(basis, iterate, descent, goal, near[items])
+        if visit.level == levels.exact:  # half of the user's grid, with no error of its own
+            stops[items], resolved = descend(iterate, _SHORT_OF_THE_AIM * goal.aim, descent), True
+        else:
+            stops[items], resolved = _settle(basis, iterate, descent, goal, near[items])
         skip = resolved | ends_the_run(stops[items])
         visit.following[:] = host.where(skip, levels.top, _next_worth_solving(levels, visit.level))
         states.put(items, Snapshot(basis, iterate.x))
@@ -142,8 +146,9 @@ def climb(
 def _next_worth_solving(levels: Levels, level: int) -> int:
     """Setting up a small grid costs more than it saves, unless it is a good step finer."""
     points = [math.prod(shape) for shape in levels.shapes]
-    least = min(3 * points[level], _SMALL)
-    return next((n for n in range(level + 1, levels.top) if points[n] > least), levels.top)
+    finest = levels.finest.basis
+    least = min(3 * points[level], _SMALL * finest.points // finest.unknowns)
+    return next((n for n in range(level + 1, levels.exact) if points[n] > least), levels.exact)
 
 
 def _settle(
@@ -153,7 +158,7 @@ def _settle(
 
     Returns each `Stop`, and whether this grid already resolves the state to the tolerance.
     """
-    floor = 0.5 * host.maximum(goal.aim, 1e-4 * goal.tolerance)
+    floor = _SHORT_OF_THE_AIM * host.maximum(goal.aim, 1e-4 * goal.tolerance)
     aim = host.where(near, _FIRST_AIM_WHEN_NEAR, _FIRST_AIM) * iterate.residual
     aim = host.where(aim > 10 * floor, aim, floor)
     items = host.arange(iterate.size)

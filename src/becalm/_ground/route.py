@@ -4,7 +4,6 @@ from becalm._algorithms.driver import Stop, ends_the_run
 from becalm._algorithms.objective import VALUE_SLACK, Iterate
 from becalm._backends import Array, host
 from becalm._backends.batch import choose, put, take, which
-from becalm._ground.cloud import cloud_of
 from becalm._ground.levels import Levels, Scattered
 from becalm._ground.methods import RLBFGS, Settings
 from becalm._ground.multilevel import Plan, Reached, climb, entry_levels
@@ -15,6 +14,7 @@ from becalm._ground.search.multistart import search
 from becalm._ground.search.scouting import scout
 from becalm._ground.search.starts import first_starts
 from becalm._ground.search.trial import Runner, run_here
+from becalm._ground.symmetry import symmetric_climb
 from becalm._ground.tolerance import residual_goal
 from becalm._ground.wells import missed_wells, without_nodes
 from becalm._operators.energy import Energy
@@ -81,14 +81,14 @@ def _doubts(plan: Plan, reached: Reached) -> dict[int, list[str]]:
 
 
 def _to_the_only_minimum(plan: Plan, start: Array | None, resumed: Snapshot | None) -> Reached:
-    levels, finest = plan.levels, plan.levels.finest
-    if resumed:
+    finest = plan.levels.finest
+    if start is None:
+        best = symmetric_climb(plan, resumed)
+    elif resumed:
         best = climb(plan, Scattered(resumed))
-    elif start is not None:
+    else:
         start = without_nodes(finest, start)
         best = climb(plan, Scattered(Snapshot(finest.basis, start)), entry_levels(plan, start))
-    else:
-        best = climb(plan, Scattered(Snapshot(levels[0].basis, cloud_of(levels[0]))))
     items = host.flatnonzero(~ends_the_run(best.stop))
     for _ in range(_WELL_ROUNDS):
         if not len(items):

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 from becalm._algorithms.driver import Monitor, Record, Tally
 from becalm._backends import Array, host
 from becalm._basis.basis import Basis
+from becalm._basis.resample import resample
 from becalm._ground.history import COLUMNS, History
 
 
@@ -15,6 +16,13 @@ class Snapshot(NamedTuple):
 
     basis: Basis
     psi: Array
+
+    def whole(self) -> "Snapshot":
+        """With both halves of any mirrored axes."""
+        if not self.basis.mirrored:
+            return self
+        basis = Basis(self.basis.grid, self.basis.backend, self.basis.components)
+        return Snapshot(basis, resample(self.psi, self.basis, basis))
 
 
 class Minimum(NamedTuple):
@@ -116,7 +124,7 @@ class Run(Monitor):
         return [self._log.searches[item] for item in self.items]
 
     def note(self, record: Record, x: Callable[[], Array]) -> Array | None:
-        self._log.add(self.items, (*record, self.basis.points))
+        self._log.add(self.items, (*record, self.basis.unknowns))
         if not self.observers:
             return None
         snapshot, wishes = Snapshot(self.basis, x()), host.zeros(len(self.items))

@@ -20,6 +20,7 @@ class Traits(NamedTuple):
     real: bool = True  # it maps real states to real ones
     uniform: bool = True  # its dispersion is the same at every point
     keeps_populations: bool = True
+    keeps_mirrors: bool = True  # V apart, it is local or a function of k², so even states stay even
     open_axes: tuple[int, ...] = ()  # along these it is not periodic, so no gas may cross the edge
     long_range: bool = False
     self_binding: bool = False  # it could hold a gas together, or up, where contact alone cannot

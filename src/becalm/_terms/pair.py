@@ -30,7 +30,7 @@ class PairTerm(Term):
     Subclass it as a frozen dataclass whose fields are its parameters.
     """
 
-    _traits = Traits(long_range=True, self_binding=True)
+    _traits = Traits(keeps_mirrors=False, long_range=True, self_binding=True)
 
     @abstractmethod
     def kernel(self, waves: Waves) -> Array:

@@ -47,7 +47,7 @@ class Rotation(BoundTerm):
     """It is also its own `Frame`."""
 
     name = "rotation"
-    traits = Traits(real=False, uniform=False, open_axes=(0, 1))
+    traits = Traits(real=False, uniform=False, keeps_mirrors=False, open_axes=(0, 1))
 
     def __init__(self, basis: Basis, omegas: Sequence[Any]) -> None:
         super().__init__(basis)

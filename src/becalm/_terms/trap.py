@@ -44,6 +44,8 @@ class Trap(BoundTerm):
                 values = choose(self.noisy, band_limited(values, source, basis), values)
             values = resample(values, source, basis, spectral=False)
             values = basis.field(lambda v: v + positive(lowest - v), values)
+        elif basis.mirrored != source.mirrored:
+            values = resample(values, source, basis)
         twin = self.with_attributes(basis=basis, _values=basis.backend.asarray(values))
         vars(twin)["noisy"] = self.noisy
         return twin

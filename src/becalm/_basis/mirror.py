@@ -1,0 +1,94 @@
+"""Real fields that are even about the centre of the box. Each such axis halves the work."""
+
+import math
+from collections.abc import Sequence
+from itertools import compress
+
+from becalm._backends import Array, Backend, Pass, Transform, host
+from becalm._backends.fft.even import EvenTransform, mirror_weights
+from becalm._backends.fft.providers import cut
+from becalm._backends.kernels.pointwise import Mapped, PointwiseFormula
+from becalm._basis.basis import Basis
+from becalm._model.grid import Grid
+
+_LONGEST = 512  # points on an axis; beyond that, dense transforms lose what the halving gains
+_ROUND_OFFS = 1e3  # by which mirror images may differ, as their coordinates are rounded differently
+# On a large grid a first look at every few lines settles most fields that have no symmetry.
+_LARGE, _STRIDE = 2**16, 7
+
+
+class MirroredBasis(Basis):
+    """Along each mirrored axis it keeps the points from the lower edge to the centre."""
+
+    def __init__(
+        self, grid: Grid, backend: Backend, components: int, mirrored: tuple[int, ...]
+    ) -> None:
+        super().__init__(grid, backend, components)
+        self.mirrored = mirrored
+        weights = [
+            mirror_weights(n) if axis in mirrored else host.ones(n)
+            for axis, n in enumerate(grid.shape)
+        ]
+        self.local_shape = tuple(map(len, weights))
+        self.unknowns = math.prod(self.local_shape)
+        self._weights = self.flat(math.prod(self.along(axis, w) for axis, w in enumerate(weights)))
+
+    def with_shape(self, shape: Sequence[int]) -> Basis:
+        grid = Grid(self.grid.box, shape, self.grid.boundary)
+        return MirroredBasis(grid, self.backend, self.components, self.mirrored)
+
+    def with_backend(self, backend: Backend) -> Basis:
+        return MirroredBasis(self.grid, backend, self.components, self.mirrored)
+
+    def transform(
+        self, real: bool, axes: Sequence[int], boundary: Sequence[str], padded: bool
+    ) -> Transform:
+        """Terms that keep mirrors ask only for that of a real field, over all axes."""
+        return EvenTransform(self.backend, self.grid.shape, boundary, self.mirrored)
+
+    def map(self, formula: PointwiseFormula, *fields: Array) -> Mapped:
+        def weighted(*fields: Array) -> Pass:
+            (results, dots, maxima), weights = formula(*fields[:-1]), fields[-1]
+            return Pass(
+                results, [(a, weights if b is None else b * weights) for a, b in dots], maxima
+            )
+
+        return super().map(weighted, *fields, self._weights)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return self.map(lambda a, b: Pass(dots=[(a, b)]), a, b).sums[0]
+
+
+def mirror_axes(basis: Basis, field: Array) -> list[tuple[int, ...]]:
+    """For each item: the axes along which its field is even, and that can be halved."""
+    array, grid = basis.unflat(field), basis.grid
+    axes = [
+        axis
+        for axis, n in enumerate(grid.shape)
+        if grid.boundary[axis] == "periodic" and n % 2 == 0 and 4 <= n <= _LONGEST
+    ]
+    if axes and basis.points > _LARGE:
+        sparse = [_misfit(basis, _thinned(array, axis), axis) for axis in axes]
+        axes = list(compress(axes, _is_small(basis, sparse).any(axis=0)))
+    if not axes:
+        return [()] * field.shape[0]
+    even = _is_small(basis, [_misfit(basis, array, axis) for axis in axes])
+    return [tuple(compress(axes, row)) for row in even]
+
+
+def _thinned(array: Array, but: int) -> Array:
+    steps = (1 if axis == but else _STRIDE for axis in range(array.ndim - 2))
+    return array[(..., *(slice(None, None, step) for step in steps))]
+
+
+def _misfit(basis: Basis, array: Array, axis: int) -> Array:
+    """The greatest difference between mirror images. It is relative where the field is large."""
+    n, flat = array.shape[axis + 2], (array.shape[0], 1, -1)
+    lower = cut(array, axis + 2, 1, n // 2)
+    upper = basis.xp.flip(cut(array, axis + 2, n // 2 + 1, n), axis=axis + 2)
+    halves = (basis.backend.reshape(half, flat) for half in (lower, upper))
+    return basis.largest(lambda a, b: abs(a - b) / (abs(a) + basis.highest_kinetic), *halves)
+
+
+def _is_small(basis: Basis, misfits: Sequence[Array]) -> Array:
+    return _ROUND_OFFS * basis.backend.eps >= basis.backend.fetch(*misfits).T

@@ -1,0 +1,51 @@
+"""The one minimum of a convex problem has every symmetry of its potential."""
+
+from becalm._backends import Array, host
+from becalm._backends.batch import by_group, take
+from becalm._basis.mirror import mirror_axes
+from becalm._ground.cloud import cloud_of
+from becalm._ground.levels import Levels, Scattered
+from becalm._ground.multilevel import Plan, Reached, climb, entry_levels
+from becalm._ground.run import Snapshot
+
+_WORTH_A_LEVEL = 2**10  # unknowns; an iteration on fewer is no quicker, and a level costs four
+_WORTH_HALVING = 2**12  # points; on fewer, or in 1D, the time goes to overhead and not arithmetic
+
+
+def symmetric_climb(plan: Plan, resumed: Snapshot | None) -> Reached:
+    """From the cloud, or from where such a climb was left, on half of each mirrored axis.
+
+    The whole grid then checks the state, or mends it.
+    """
+    finest = plan.levels.finest
+
+    def work(axes: tuple[int, ...], items: Array) -> Reached:
+        part = plan if len(items) == finest.size else take(plan, items)
+        levels = Levels(part.levels.finest, mirrored=axes) if axes else part.levels
+        part = part._replace(levels=levels)
+        if not resumed:
+            first = levels[levels.first_with(_WORTH_A_LEVEL)]
+            return climb(part, Scattered(Snapshot(first.basis, cloud_of(first))))
+        level = levels.level_of(resumed.basis)
+        done = axes and level == levels.exact and entry_levels(part, resumed.psi)[0] == levels.top
+        return climb(part, Scattered(resumed), levels.top if done else level)
+
+    if not _may_be_halved(plan):
+        return work((), host.arange(finest.size))
+    return by_group(mirror_axes(finest.basis, finest.potential), work)
+
+
+def _may_be_halved(plan: Plan) -> bool:
+    """A named method or FFT is to be used as it is. Single precision would descend twice over."""
+    finest, basis = plan.levels.finest, plan.levels.finest.basis
+    backend = basis.backend
+    return (
+        plan.method is None
+        and backend.named_fft is None
+        and backend.precision == "float64"
+        and backend.ranks.size == 1
+        and finest.sphere.support is None
+        and all(term.traits.keeps_mirrors for term in finest.terms)
+        and basis.grid.ndim > 1
+        and basis.points >= _WORTH_HALVING
+    )
