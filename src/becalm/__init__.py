@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import Any
 
+from becalm._api.files import load, save
 from becalm._api.operators import chemical_potential, diffuse, energy, hamiltonian, relaxed_energy
 from becalm._api.plot import plot
 from becalm._api.solve import solve, solve_many
@@ -12,7 +13,6 @@ from becalm._api.vortices import find_vortices
 from becalm._backends.fft.providers import register_fft
 from becalm._backends.registry import available_backends, get_backend
 from becalm._errors import BoxWarning, ConvergenceWarning, NoGroundStateError, ResolutionWarning
-from becalm._files.results import load, save
 from becalm._ground.methods import RLBFGS, SLP, AdaptiveSLP
 from becalm._lab.experiment import Experiment
 from becalm._model.grid import Grid

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import TypeVar
 
 
 class ConvergenceWarning(UserWarning):
@@ -21,6 +22,25 @@ WARNINGS = (ConvergenceWarning, BoxWarning, ResolutionWarning)
 
 class NoGroundStateError(RuntimeError):
     """The problem has no ground state: it collapses, flies apart, or nothing binds it."""
+
+
+class CollapseError(NoGroundStateError):
+    """The state has shrunk to a spike, which too coarse a grid can feign."""
+
+
+class ModelWarning(BoxWarning):
+    """A BoxWarning whose cause is in the problem, so that no better grid would end it."""
+
+
+Doubt = TypeVar("Doubt", bound=Exception)
+
+
+def public(doubt: Doubt) -> Doubt:
+    """As users and files get it, who may go by the name of its class."""
+    if isinstance(doubt, CollapseError | ModelWarning):
+        plain: Doubt = type(doubt).__bases__[0](*doubt.args)
+        return plain
+    return doubt
 
 
 class InputError(ValueError):

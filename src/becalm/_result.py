@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,11 +13,12 @@ from becalm._problem import Problem, has_fixed_total_only, mixture_size
 
 
 class Origin(NamedTuple):
-    """What a result file needs beyond what users see."""
+    """What files and the error estimate need beyond what users see."""
 
     basis: Basis
     potential: Array  # its values as a batch of one, with no graph attached
     settings: Settings
+    estimator: "Estimator"  # of the error. It solves, so it comes from a layer above this one
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +45,8 @@ class GroundState:
             as the search's coarse grid measured them against this one.
         warnings: The warnings that the solve issued.
         history: Energies, τ, step sizes and residuals, by iteration.
-        problem: What was solved, with its own copy of any arrays.
+        problem: What was solved, with its own copy of any arrays. With `accuracy`, its grid is the
+            one that was chosen.
     """
 
     psi: Array
@@ -63,6 +65,18 @@ class GroundState:
     history: History
     problem: Problem
     _origin: Origin
+    _error: float | None = None
+
+    @property
+    def error(self) -> float:
+        """An estimate of how far `energy` lies from the exact energy of this minimum.
+
+        It covers box, spacing and residual together, and is inf if nothing can be known. It is
+        worked out when first asked for, at the cost of up to a few solves. Under MPI all ranks ask.
+        """
+        if self._error is None:
+            return keep_error(self, self._origin.estimator(self))
+        return self._error
 
     def gather(self) -> Array | None:
         """The whole of ψ as a NumPy array. Under MPI all ranks call it, and only rank 0 gets it."""
@@ -86,6 +100,14 @@ class GroundState:
             f"iterations={self.iterations}, shape={self.problem.grid.shape}"
             f"{f', warnings=[{doubts}]' if doubts else ''})"
         )
+
+
+Estimator = Callable[[GroundState], float]
+
+
+def keep_error(state: GroundState, error: float) -> float:
+    object.__setattr__(state, "_error", float(error))
+    return float(error)
 
 
 def flat_psi(state: GroundState) -> Array:
@@ -139,6 +161,7 @@ def ground_state(
     converged: bool = False,
     minima: tuple[float, ...] = (),
     warnings: tuple[Warning, ...] = (),
+    error: float | None = None,
 ) -> GroundState:
     return GroundState(
         **observables,
@@ -149,4 +172,5 @@ def ground_state(
         history=history,
         problem=problem,
         _origin=origin,
+        _error=error,
     )

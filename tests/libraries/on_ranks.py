@@ -90,6 +90,22 @@ def memory(folder):
     assert 96 * 80 * 80 / COMM.size <= largest[0] < 96 * 80 * 80
 
 
+def accuracy(_):
+    walled = Grid([(-2, 2), (-5, 5)], (21, 30), ["dirichlet", "periodic"])
+    for problem in (
+        Problem(cube(3, 24, 21), TRAP + " - 300 * exp(-((x - 1.13)^2 + y^2) / 0.01)", 20),
+        Problem(walled, lambda x, y: x * x + y * y, 30),
+        Problem(cube(4, 14, 13, 12), TRAP, 50),
+        Problem(cube(4, 25, 24), sum(x * x for x in cube(4, 25, 24).coordinates()), 50),
+    ):
+        spread, serial = (quietly(problem, None, backend=b) for b in (SPREAD, None))
+        assert spread.error == approx(serial.error, rel=1e-2)
+        spread, serial = (quietly(problem, None, accuracy=1e-6, backend=b) for b in (SPREAD, None))
+        assert spread.energy == approx(serial.energy, abs=2 * serial.error)
+        assert len(spread.warnings) == len(serial.warnings)
+        assert len(set(COMM.allgather((spread.error, spread.problem.grid)))) == 1
+
+
 def refusals(_):
     def bad_on_one_rank(x, y):
         return x * y * (np.nan if COMM.rank == 1 else 1)

@@ -2,8 +2,9 @@
 
 from becalm._backends import Array, host
 from becalm._backends.batch import take, which
+from becalm._basis.basis import Basis
 from becalm._basis.tails import PowerSpectrum
-from becalm._errors import BoxWarning
+from becalm._errors import ModelWarning
 from becalm._operators.hamiltonian import Hamiltonian
 
 # The share of the kinetic energy in the tail, beyond which a peak is the grid's doing. A state on
@@ -15,12 +16,16 @@ _DENSER = 1e8
 _FILLS_THE_BOX = 0.05  # of the peak density; a droplet that fits its box has far less at the edge
 
 
+def spikes(basis: Basis, spectrum: PowerSpectrum) -> Array:
+    """For each item: whether its peak is the grid's doing."""
+    # The lowest wave of the box keeps the round-off of a uniform gas from looking like a spike.
+    return spectrum.tail_energy() > _SPIKE * (spectrum.kinetic + basis.lowest_kinetic)
+
+
 def collapses(hamiltonian: Hamiltonian, psi: Array, spectrum: PowerSpectrum) -> dict[int, str]:
     """The items that have shrunk to a spike with no lower bound on its energy, each with why."""
     basis = hamiltonian.basis
-    # The lowest wave of the box keeps the round-off of a uniform gas from looking like a spike.
-    spikes = spectrum.tail_energy() > _SPIKE * (spectrum.kinetic + basis.lowest_kinetic)
-    if not len(items := host.flatnonzero(spikes)):
+    if not len(items := host.flatnonzero(spikes(basis, spectrum))):
         return {}
     part, psi = hamiltonian.take(items), take(psi, items)
     bottomless = _squeezed_energy(part, psi, _DENSER ** (1 / basis.grid.ndim)) < 0
@@ -54,7 +59,7 @@ def unbound_droplets(hamiltonian: Hamiltonian, psi: Array, energy: Array) -> dic
         return {}
     excess = energy - hamiltonian.potential_range[0]
     return {
-        item: BoxWarning(
+        item: ModelWarning(
             f"nothing binds this state for good: its energy is {excess[item]:.3g} above that of a "
             "gas that has spread out, so it is at best a metastable droplet, or held by the box. "
             "Strengthen the attraction."

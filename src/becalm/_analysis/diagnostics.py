@@ -11,7 +11,7 @@ from becalm._analysis.observables import Observables
 from becalm._backends import Array, host
 from becalm._backends.batch import take, which
 from becalm._basis.tails import PowerSpectrum, Tail
-from becalm._errors import BoxWarning, ResolutionWarning
+from becalm._errors import CollapseError, ModelWarning, NoGroundStateError, ResolutionWarning
 from becalm._model.grid import axis_names
 from becalm._operators.hamiltonian import Hamiltonian
 
@@ -20,7 +20,7 @@ _TAIL_ENERGY = 1e-5
 
 
 class Verdict(NamedTuple):
-    no_ground_state: str | None  # why the state is none
+    no_ground_state: NoGroundStateError | None
     warnings: list[Warning]
 
 
@@ -40,9 +40,13 @@ def judge(
     basis, psi = hamiltonian.basis, seen.psi
     spectrum = PowerSpectrum(basis, psi)
     # A run that was cut short may yet bind, and one that was interrupted is owed its state.
-    lost = {n: why for n, why in disperses(hamiltonian, psi).items() if stops[n] < Stop.CAP}
+    lost = {
+        n: NoGroundStateError(why)
+        for n, why in disperses(hamiltonian, psi).items()
+        if stops[n] < Stop.CAP
+    }
     lost |= {
-        n: why
+        n: CollapseError(why)
         for n, why in collapses(hamiltonian, psi, spectrum).items()
         if stops[n] != Stop.OBSERVER
     }
@@ -89,4 +93,4 @@ def _resolution_warnings(
 def _explained(hamiltonian: Hamiltonian, warnings: list[Warning]) -> list[Warning]:
     """If a term does not suit the box, that is the cause, and other advice would mislead."""
     caveats = (term.caveat(bool(warnings)) for term in hamiltonian.terms)
-    return [BoxWarning(caveat) for caveat in caveats if caveat] or warnings
+    return [ModelWarning(caveat) for caveat in caveats if caveat] or warnings

@@ -9,9 +9,9 @@ from becalm._model.grid import Grid, axis_names
 from becalm._operators.hamiltonian import Hamiltonian
 
 # Of the peak. Cutting a tail off at this density changes the energy by about that fraction.
-_EDGE_DENSITY = 1e-5
+EDGE_DENSITY = 1e-5
 _RIPPLE = 0.05  # of the peak; no more than this at the edge is put down to a coarse grid
-_EMPTY = 1e-12  # the population of a component that a coupling has left empty
+EMPTY = 1e-12  # the population of a component that a coupling has left empty
 _GROWTH = 1.5  # of the box, in the advice
 
 
@@ -21,7 +21,7 @@ def box_warnings(
     """`mu` has shape (batch, norms) and `tail_norm` an entry for each item, both on the host."""
     edges = edge_densities(hamiltonian, density)
     # An unresolved state ripples out to any edge.
-    edges[edges <= tail_norm.clip(_EDGE_DENSITY, _RIPPLE)[:, None, None]] = 0
+    edges[edges <= tail_norm.clip(EDGE_DENSITY, _RIPPLE)[:, None, None]] = 0
     if not len(items := host.flatnonzero(edges.any(axis=(1, 2)))):
         return {}
     density, mu, edges = take((density, mu, edges), items)
@@ -39,7 +39,7 @@ def edge_densities(hamiltonian: Hamiltonian, density: Array) -> Array:
     basis = hamiltonian.basis
     profiles = basis.profiles(density, "max")
     peaks = profiles[0].max(axis=2)
-    peaks[peaks * basis.volume < _EMPTY] = math.inf
+    peaks[peaks * basis.volume < EMPTY] = math.inf
     edges = [host.maximum(profile[..., 0], profile[..., -1]) / peaks for profile in profiles]
     return host.stack(edges, axis=2) * [kind == "periodic" for kind in basis.grid.boundary]
 
@@ -72,7 +72,7 @@ def _warning(grid: Grid, worst: Array) -> Warning:
     shape = tuple(math.ceil(n * g) for n, g in zip(grid.shape, growth, strict=True))
     return BoxWarning(
         f"the cloud does not fit its box along {axis_names(worst > 0)}: the density at the edge is "
-        f"{worst.max():.1e} of the peak, where {_EDGE_DENSITY:.0e} is safe, so the answer depends "
+        f"{worst.max():.1e} of the peak, where {EDGE_DENSITY:.0e} is safe, so the answer depends "
         f"on the box. Try box={box} with shape={shape}."
     )
 

@@ -25,7 +25,7 @@ from becalm._ground.outcome import Outcome
 from becalm._ground.route import minimise
 from becalm._ground.run import Run
 from becalm._operators.convexity import convexities
-from becalm._result import GroundState, Origin, ground_state, shown_observables
+from becalm._result import Estimator, GroundState, Origin, ground_state, shown_observables
 
 Result = GroundState | Exception
 
@@ -40,7 +40,9 @@ class Options(NamedTuple):
     label: str = ""  # begins the warnings of a backward pass, with the job's place for {}
 
 
-def solve_jobs(jobs: dict[int, Job], settings: Settings, options: Options) -> dict[int, Result]:
+def solve_jobs(
+    jobs: dict[int, Job], settings: Settings, options: Options, estimator: Estimator
+) -> dict[int, Result]:
     """For each job, by its place in the user's list: its state, or why there is none."""
     places, pending = host.array(list(jobs)), []
     for items in groups(job.kind for job in jobs.values()).values():
@@ -49,7 +51,7 @@ def solve_jobs(jobs: dict[int, Job], settings: Settings, options: Options) -> di
     results: dict[int, Result] = {}
     while pending:
         places = pending.pop(0)
-        batch = _Batch([jobs[place] for place in places], places, settings, options)
+        batch = _Batch([jobs[place] for place in places], places, settings, options, estimator)
         try:
             with batch.backend.ranks.guard():
                 if len(parts := batch.parts()) == 1:
@@ -69,9 +71,15 @@ class _Batch:
     """Jobs of one kind."""
 
     def __init__(
-        self, jobs: Sequence[Job], places: Array, settings: Settings, options: Options
+        self,
+        jobs: Sequence[Job],
+        places: Array,
+        settings: Settings,
+        options: Options,
+        estimator: Estimator,
     ) -> None:
         self._jobs, self._places, self._settings, self._options = jobs, places, settings, options
+        self._estimator = estimator
         self._basis, self.backend = jobs[0].basis, jobs[0].basis.backend
         self._complex_start = jobs[0].start is not None and is_complex(jobs[0].start)
 
@@ -108,7 +116,9 @@ class _Batch:
         return results
 
     def _origin(self, job: Job) -> Origin:
-        return Origin(self._basis, self.backend.detach(job.potential), self._settings)
+        return Origin(
+            self._basis, self.backend.detach(job.potential), self._settings, self._estimator
+        )
 
     def _watch(self, run: Run, stack: ExitStack) -> Checkpoint | None:
         """Give the run its observers."""
@@ -159,7 +169,7 @@ class _Batch:
         for n, (job, search) in enumerate(zip(jobs, run.searches, strict=True)):
             (why, warnings), doubts = verdicts[n], outcome.doubts.get(n, [])
             if why:
-                results.append(NoGroundStateError(" Or else ".join([why, *outcome.other_cause(n)])))
+                results.append(type(why)(" Or else ".join([str(why), *outcome.other_cause(n)])))
                 continue
             minima = tuple(energies[n] + gap for gap in (0.0, *search.gaps))
             warnings = [*map(ConvergenceWarning, doubts), *warnings]

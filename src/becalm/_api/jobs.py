@@ -152,6 +152,11 @@ def _free_memory(backend: Backend) -> int:
     return min(backend.ranks.collect(backend.free_memory()))
 
 
+def has_room(problem: Problem, basis: Basis, method: Method) -> bool:
+    needed = _bytes_needed(problem, basis, method)
+    return needed <= _SURELY_FITS or needed <= _free_memory(basis.backend)
+
+
 def _require_room(problem: Problem, basis: Basis, method: Method) -> None:
     shape, ranks = problem.grid.shape, basis.backend.ranks.size
     if ranks > 1 and (len(shape) == 1 or min(shape[0], shape[1] // 2 + 1) < ranks):
@@ -159,8 +164,8 @@ def _require_room(problem: Problem, basis: Basis, method: Method) -> None:
             f"a grid of shape {shape} cannot be spread over {ranks} ranks: it needs 2 or 3 axes, "
             "with a point along x and two along y for each rank. Use fewer ranks."
         )
-    needed = _bytes_needed(problem, basis, method)
-    if needed > _SURELY_FITS and needed > (free := _free_memory(basis.backend)):
+    if not has_room(problem, basis, method):
+        needed, free = _bytes_needed(problem, basis, method), _free_memory(basis.backend)
         raise MemoryError(
             f"a grid of shape {shape} needs about {needed / 2**30:,.1f} GiB of memory"
             f"{' on each rank' * (ranks > 1)}, but {free / 2**30:,.1f} GiB is available. Use fewer "

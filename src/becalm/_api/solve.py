@@ -1,11 +1,13 @@
 """`solve` and `solve_many`."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from os import PathLike
 from typing import Any
 
+from becalm._api.accuracy import error_of, solve_accurately
 from becalm._api.batches import Options, Result, solve_jobs
 from becalm._api.jobs import prepare, require_problem
 from becalm._api.observers import Step
@@ -13,7 +15,7 @@ from becalm._api.remote import checked_executor
 from becalm._backends import Backend
 from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import choose_backend
-from becalm._errors import ConvergenceWarning, InputError, InputTypeError
+from becalm._errors import ConvergenceWarning, InputError, InputTypeError, public
 from becalm._ground.methods import Method, Settings, checked_settings
 from becalm._model.checks import shown
 from becalm._problem import Problem
@@ -25,6 +27,7 @@ def solve(
     method: Method = None,
     *,
     initial: Any = None,
+    accuracy: float | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
     starts: int | None = None,
@@ -43,10 +46,14 @@ def solve(
             true minimum: coarse grids first, and a search where there are many minima.
         initial: A start, given as a potential is, or an earlier `GroundState` from any grid. It
             need not be normalised, and it turns the search off.
+        accuracy: Take the grid as a first guess, and change box and spacing until the result's
+            `error` is at most this share of the energy scale. `problem.grid` of the result is the
+            grid that was used. If that cannot be had, a warning says why, and what was reached.
         tol: The bound on the residual: by default 4e-9 of the problem's energy scale, and in
             oscillator units at most 1e-8; or what single precision can reach. For SLP, the bound
             on ‖Δψ‖∞/τ.
-        max_iterations: By default 50 000, or 80 000 for each τ of SLP.
+        max_iterations: By default 50 000, or 80 000 for each τ of SLP. With `accuracy`, a
+            number that is given counts over all the grids.
         starts: How many starts the search tries. With 1 there is a single descent.
         seed: Decides the random starts. The same seed gives the same answer.
         backend: A name, or what `get_backend` returns. By default the arrays in the problem and
@@ -55,7 +62,8 @@ def solve(
             (None outside SLP), `energy` and `residual` (NaN where not measured). Returning True
             stops the run.
         progress: Whether to show progress on standard error. By default, only in a terminal.
-        checkpoint: A file to write every few seconds, and to resume from if it exists.
+        checkpoint: A file to write every few seconds, and to resume from if it exists. It holds
+            one grid, so it cannot be used with `accuracy`.
         executor: A `concurrent.futures.Executor` to run the starts of a search.
 
     Raises:
@@ -67,7 +75,7 @@ def solve(
         BoxWarning: If the cloud does not fit its box.
         ResolutionWarning: If the grid is too coarse for it.
     """
-    settings = checked_settings(method, initial, tol, max_iterations, starts, seed)
+    settings = checked_settings(method, initial, tol, max_iterations, starts, seed, accuracy)
     state = solve_quietly(
         problem, settings, initial, backend, callback, progress, checkpoint, executor
     )
@@ -80,6 +88,7 @@ def solve_many(
     method: Method = None,
     *,
     initial: Any = None,
+    accuracy: float | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
     starts: int | None = None,
@@ -97,6 +106,7 @@ def solve_many(
 
     Args:
         problems: Any problems. Batches that are too large for the memory go in pieces.
+        accuracy: Each problem then has a grid of its own, so they go one by one.
         initial: One start for all; or a list with a `GroundState` or None for each problem.
         callback: Its `step` also has `item`, the place of its problem in the list. Returning True
             stops that problem alone.
@@ -121,7 +131,7 @@ def solve_many(
     if len(initials) != len(problems):
         raise InputError(f"initial has {len(initials)} states, for {len(problems)} problems")
     given = next((start for start in initials if start is not None), None)
-    settings = checked_settings(method, given, tol, max_iterations, starts, seed)
+    settings = checked_settings(method, given, tol, max_iterations, starts, seed, accuracy)
     options = Options(callback, progress, None, executor, "problem {}: ")
     results = solve_all(problems, initials, settings, backend, options)
     labels = [f"problem {place}" for place in range(len(problems))]
@@ -168,19 +178,38 @@ def solve_all(
         )
     if options.progress not in (None, True, False):
         raise InputTypeError(f"progress must be True, False or None, got {shown(options.progress)}")
+    if settings.accuracy and options.checkpoint is not None:
+        raise InputError(
+            "checkpoint cannot be used with accuracy, since a checkpoint holds one grid. Leave one "
+            "out: a run at a looser accuracy shows what grid to state."
+        )
     if backend is not None:
         choose_backend(backend, ())
     ranks = _ranks_of(backend)
     options = options._replace(executor=checked_executor(options.executor, ranks))
-    jobs, results = {}, {}
+    jobs = {}
+    results: dict[int, Result] = {}
     for place, (problem, initial) in enumerate(zip(problems, initials, strict=True)):
         try:
             with ranks.guard():
-                jobs[place] = prepare(problem, initial, backend, settings.method, worker)
+                if settings.accuracy:
+                    results[place] = solve_accurately(
+                        place, problem, initial, settings, backend, options, worker
+                    )
+                else:
+                    jobs[place] = prepare(problem, initial, backend, settings.method, worker)
         except Exception as error:
             results[place] = error
-    found = solve_jobs(jobs, settings, options) | results
-    return [found[place] for place in range(len(problems))]
+    results |= solve_jobs(jobs, settings, options, error_of)
+    return [_public(results.pop(place)) for place in range(len(problems))]
+
+
+def _public(result: Result) -> Result:
+    if isinstance(result, Exception):
+        return public(result)
+    if not result.warnings:
+        return result
+    return dataclasses.replace(result, warnings=tuple(map(public, result.warnings)))
 
 
 def doubts_about(

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import Any
 
+from becalm._api.accuracy import work_out_error
 from becalm._api.jobs import require_problem, with_own_arrays
 from becalm._api.remote import checked_executor, received, submit
 from becalm._api.solve import doubts_about, solve_quietly
@@ -19,7 +20,7 @@ from becalm._model.checks import leaves, sequence, shown
 from becalm._problem import Problem, parameters
 from becalm._result import GroundState
 
-_SETTINGS = ("method", "initial", "tol", "max_iterations", "starts", "seed")
+_SETTINGS = ("method", "initial", "tol", "max_iterations", "starts", "seed", "accuracy")
 _PASSED_ON = ("initial", "backend", "callback", "progress")
 
 
@@ -79,16 +80,23 @@ def describe_point(point: Mapping[str, Any]) -> str:
 
 
 def solve_each(
-    jobs: Sequence[tuple[Problem, Mapping[str, Any]]], executor: Executor | None
+    jobs: Sequence[tuple[Problem, Mapping[str, Any]]],
+    executor: Executor | None,
+    with_errors: bool = False,
 ) -> Iterator[tuple[int, GroundState | BaseException]]:
-    """For problems with their options: each one's index with its state or error, as they arrive."""
-    tasks = [_task(problem, options, executor) for problem, options in jobs]
+    """For problems with their options: each one's index with its state or error, as they arrive.
+
+    `with_errors` has the workers also estimate the error of each energy.
+    """
+    tasks = [(*_task(problem, options, executor), with_errors) for problem, options in jobs]
     if (executor := checked_executor(executor, Communicator())) is None:
         yield from ((index, _attempt(*task)) for index, task in enumerate(tasks))
         return
     for index, result in _on_executor(executor, tasks):
         if isinstance(result, GroundState):  # with the user's own functions and classes
             problem = with_own_arrays(jobs[index][0], result._origin.basis.backend)
+            if problem.grid != result.problem.grid:
+                problem = problem.replace(grid=result.problem.grid)
             result = dataclasses.replace(result, problem=problem)
         yield index, result
 
@@ -110,12 +118,17 @@ def _task(
     return problem, settings, passed | {"progress": False, "worker": True}
 
 
-def _attempt(problem: Problem, settings: Any, passed: Mapping[str, Any]) -> GroundState | Exception:
+def _attempt(
+    problem: Problem, settings: Any, passed: Mapping[str, Any], with_error: bool
+) -> GroundState | Exception:
     try:
-        return solve_quietly(problem, settings, **passed)
+        state = solve_quietly(problem, settings, **passed)
     except Exception as error:
         error.add_note("".join(traceback.format_tb(error.__traceback__)))
         return error.with_traceback(None)  # whose frames would keep the solve's arrays alive
+    if with_error:
+        work_out_error(state)
+    return state
 
 
 def _on_executor(executor: Executor, tasks: list[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:

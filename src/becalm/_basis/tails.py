@@ -1,5 +1,6 @@
 """How much of a state lies in its shortest waves, which tells how well a grid resolves it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,12 @@ from becalm._basis.spectral import Modes
 
 # The tail begins at this fraction of a grid's highest wavenumber. A narrower one could fall
 # between the peaks of a lattice's spectrum.
-_BAND = 7 / 8
+BAND = 7 / 8
+
+
+def tail_start(points: int) -> int:
+    """The first mode of the tail, in half wavelengths."""
+    return math.ceil(max(min(BAND * points, points - 2), 2))
 
 
 class Tail(NamedTuple):
@@ -43,11 +49,19 @@ class PowerSpectrum:
         """The kinetic energy of each item."""
         return host.sum(list(map(host.vecdot, self._weights, self._energies)), axis=(0, 2))
 
+    def kinetic_by_mode(self, item: int) -> list[Array]:
+        """For each axis, the kinetic energy in the waves of 0 … n half wavelengths."""
+        axes = zip(self._half_waves, self._weights, self._energies, self._grid.shape, strict=True)
+        return [
+            host.bincount(modes.astype(int), weights[item].sum(axis=0) * energies, n + 1)
+            for modes, weights, energies, n in axes
+        ]
+
     def tail(self, shape: Sequence[int] | None = None) -> Tail:
         """The waves that a grid of this shape, by default the state's own, would barely hold."""
         found = host.empty((3, *self._weights[0].shape[:2], self._grid.ndim))
         for axis, size in enumerate(shape or self._grid.shape):
-            outer = self._half_waves[axis] >= max(min(_BAND * size, size - 2), 2)
+            outer = self._half_waves[axis] >= tail_start(size)
             weight, energy = self._weights[axis] * outer, self._energies[axis]
             for moments in found:
                 moments[..., axis], weight = weight.sum(axis=2), weight * energy

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from becalm._api.files import load
 from becalm._backends.fft.providers import fft_providers
 from becalm._backends.kernels.fusion import numba_installed
 from becalm._backends.machine import default_threads
@@ -12,7 +13,6 @@ from becalm._backends.registry import backend_devices
 from becalm._cli.console import Console
 from becalm._cli.solving import picture_path, run_solve, write_picture
 from becalm._cli.sweeping import Engine, run_sweep
-from becalm._files.results import load
 from becalm._version import __version__
 
 app = typer.Typer(
@@ -32,6 +32,10 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 BackendName = Annotated[str | None, typer.Option(help="numpy (the default), torch or cupy.")]
 Device = Annotated[str | None, typer.Option(help="A device of the backend, such as cuda:0.")]
 Threads = Annotated[int | None, typer.Option(help="CPU threads for each process.")]
+Accuracy = Annotated[
+    float | None,
+    typer.Option(help="Change box and spacing until the error is this share of the energy scale."),
+]
 Picture = Annotated[Path | None, typer.Option("--plot", help="Draw a picture: .png, .pdf or .svg.")]
 
 
@@ -59,6 +63,7 @@ def solve(
     checkpoint: Annotated[
         Path | None, typer.Option(help="Keep the run in this file, and resume from it.")
     ] = None,
+    accuracy: Accuracy = None,
     backend: BackendName = None,
     device: Device = None,
     threads: Threads = None,
@@ -70,7 +75,7 @@ def solve(
     """Find the ground state of a problem."""
     choices = {"backend": backend, "device": device, "threads": threads}
     with Console(as_json) as console:
-        run_solve(console, file, output, picture, checkpoint, choices, mpi, progress)
+        run_solve(console, file, accuracy, output, picture, checkpoint, choices, mpi, progress)
 
 
 @app.command()
@@ -87,6 +92,7 @@ def sweep(
     workers: Annotated[int | None, typer.Option(min=1, help="Processes on this machine.")] = None,
     dask: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
     mpi: Annotated[bool, typer.Option("--mpi", help="Use the other MPI ranks as workers.")] = False,
+    accuracy: Accuracy = None,
     backend: BackendName = None,
     device: Device = None,
     threads: Threads = None,
@@ -94,7 +100,7 @@ def sweep(
     """Solve at every point of the file's [sweep] table that is not solved yet."""
     choices = {"backend": backend, "device": device, "threads": threads}
     with Console(as_json) as console:
-        run_sweep(console, file, output, picture, Engine(workers, dask, mpi), choices)
+        run_sweep(console, file, accuracy, output, picture, Engine(workers, dask, mpi), choices)
 
 
 @app.command()

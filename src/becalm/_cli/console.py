@@ -79,7 +79,7 @@ class Console:
     def _fail(self, message: str, status: int) -> None:
         self.note(f"error: {message}")
         if self.as_json:
-            unknown = dict.fromkeys(["energy", "mu", "residual", "iterations"])
+            unknown = dict.fromkeys(["energy", "energy_error", "mu", "residual", "iterations"])
             self.report(unknown | {"converged": False, "error": message}, "")
         raise typer.Exit(status)
 

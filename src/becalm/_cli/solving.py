@@ -9,6 +9,7 @@ from typing import Any
 
 import typer
 
+from becalm._api.accuracy import work_out_error
 from becalm._api.plot import require_matplotlib
 from becalm._api.solve import solve_quietly
 from becalm._backends import Backend
@@ -19,7 +20,7 @@ from becalm._cli.summary import facts_of, text_of
 from becalm._errors import InputError, InputTypeError
 from becalm._files.paths import replacing, same_file, writable_path
 from becalm._files.problem_file import ProblemFile
-from becalm._files.results import save
+from becalm._files.results import write_result
 from becalm._ground.methods import checked_settings
 from becalm._model.checks import shown, whole_number
 from becalm._plot.views import gather_views
@@ -32,6 +33,7 @@ _MOST_OF_A_MACHINE = 2**16  # threads or GPUs: far beyond any, and within what l
 def run_solve(
     console: Console,
     file: Path,
+    accuracy: float | None,
     output: Path | None,
     picture: Path | None,
     checkpoint: Path | None,
@@ -42,7 +44,7 @@ def run_solve(
     comm = world() if mpi else None
     ranks = console.ranks = get_backend(comm=comm).ranks
     with ranks.together():
-        problem_file = ProblemFile(file)
+        problem_file = ProblemFile(file, accuracy)
         if problem_file.has_sweep:
             raise InputError(f"{str(file)!r} has a [sweep] table: run becalm sweep, or remove it")
     backend = backend_for(problem_file, choices, comm)
@@ -61,6 +63,8 @@ def run_solve(
             progress,
             checkpoint,
         )
+        if not ranks.any(interrupted.is_set()):
+            work_out_error(state, lambda _: interrupted.is_set())
     for warning in state.warnings:
         console.warn(warning)
     with ranks.guard():
@@ -68,7 +72,7 @@ def run_solve(
         try:
             # A finished checkpoint is itself a result, and must stay one that can be resumed.
             if output and not (checkpoint and same_file(checkpoint, output)):
-                save(state, output)
+                write_result(state, output)
             if picture:
                 write_picture(state, picture)
         except OSError as error:  # a full disk must not cost the numbers too

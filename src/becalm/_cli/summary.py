@@ -1,5 +1,6 @@
 """A result as plain facts, and as a few lines of text."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,12 @@ from becalm._result import GroundState
 def facts_of(state: GroundState) -> dict[str, Any]:
     names = ["energy", "mu", "residual", "converged", "iterations", "rms", "angular_momentum"]
     facts = {name: plain(getattr(state, name)) for name in [*names, "populations", "minima"]}
+    # The key "error" is taken: it holds the message after a failure.
+    facts = {"energy": facts["energy"], "energy_error": state._error} | facts
     facts["energies"] = {name: plain(value) for name, value in state.energies.items()}
     facts["vortices"] = len(find_vortices(state))
     facts["shape"] = list(state.problem.grid.shape)
+    facts["box"] = plain(state.problem.grid.box)
     if units := units_of(state.problem):
         for name in ("energy", "mu"):
             facts[f"{name}_hz"] = facts[name] * units.energy_hz
@@ -23,6 +27,14 @@ def facts_of(state: GroundState) -> dict[str, Any]:
         facts["rms_um"] = [width * units.length_um for width in facts["rms"]]
         facts |= {"length_um": units.length_um, "beta": plain(state.problem.beta)}
     return facts
+
+
+def _error_text(state: GroundState) -> str:
+    if state._error is None:
+        return "not estimated"
+    if state._error == math.inf:
+        return "unknown: the grid is too poor to tell"
+    return f"{state._error:.1e}  (estimated, for box, spacing and residual together)"
 
 
 def text_of(state: GroundState, facts: dict[str, Any]) -> str:
@@ -38,6 +50,7 @@ def text_of(state: GroundState, facts: dict[str, Any]) -> str:
     verdict = "converged" if state.converged else "NOT converged"
     rows = {
         "energy": with_units("energy"),
+        "  error": _error_text(state),
         "  of which": ", ".join(parts),
         "mu": with_units("mu"),
         "residual": f"{facts['residual']:.1e}  ({verdict} after {state.iterations} iterations)",

@@ -31,6 +31,9 @@ class Row:
                 cells |= {f"energy_{part}": energy for part, energy in value.items()}
             elif name == "minima":
                 cells[name] = len(value)
+            elif name == "box":
+                for axis, (lo, hi) in zip("xyz", value, strict=False):
+                    cells |= {f"box_{axis}_lo": lo, f"box_{axis}_hi": hi}
             elif isinstance(value, list):
                 labels = "xyz" if name.startswith(("rms", "shape")) else range(len(value))
                 cells |= {

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import typer
 
+from becalm._api.files import load
 from becalm._api.sweep import describe_point, solve_each
 from becalm._backends import Backend
 from becalm._backends.registry import is_array
@@ -25,7 +26,7 @@ from becalm._errors import InputError, NoGroundStateError
 from becalm._files.description import describe_problem, describe_settings
 from becalm._files.paths import writable_path
 from becalm._files.problem_file import Job, ProblemFile
-from becalm._files.results import load, save
+from becalm._files.results import write_result
 from becalm._ground.methods import checked_settings
 from becalm._model.checks import leaves
 from becalm._result import GroundState
@@ -72,13 +73,14 @@ def _started(option: str, start: Callable[..., Any], *arguments: Any) -> Any:
 def run_sweep(
     console: Console,
     file: Path,
+    accuracy: float | None,
     folder: Path | None,
     picture: Path | None,
     engine: Engine,
     choices: dict[str, Any],
 ) -> None:
     with engine.executor() as executor:
-        problem_file = ProblemFile(file)
+        problem_file = ProblemFile(file, accuracy)
         backend, points = backend_for(problem_file, choices), problem_file.points()
         folder = folder or file.with_name(f"{file.stem}-sweep")
         rows, jobs = [Row(point) for point in points], {}
@@ -137,10 +139,10 @@ def _solve_missing(
     table: tuple[Path, list[Row]],
 ) -> None:
     tasks = [(job.problem, job.options | {"backend": backend}) for _, job in missing]
-    for done, (index, result) in enumerate(solve_each(tasks, executor), 1):
+    for done, (index, result) in enumerate(solve_each(tasks, executor, with_errors=True), 1):
         row = missing[index][0]
         if isinstance(result, GroundState):
-            save(result, folder / row.file)
+            write_result(result, folder / row.file)
             console.note(
                 f"[{done}/{len(tasks)}] {describe_point(row.point)}: E = {result.minima[0]:.10g}"
             )
@@ -175,6 +177,8 @@ def _restored(row: Row, folder: Path) -> bool:
 def _fingerprint(job: Job, backend: Backend) -> str:
     """Changes with anything that changes the answer, so no stale result is ever reused."""
     settings = describe_settings(checked_settings(**job.options))
+    if settings["accuracy"] is None:  # so that folders from before that setting are still found
+        del settings["accuracy"]
     digest = hashlib.sha256(
         json.dumps([describe_problem(job.problem), settings, backend.precision]).encode()
     )

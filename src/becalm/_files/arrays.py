@@ -9,7 +9,7 @@ import numpy as np
 from becalm._backends import Array, Backend
 from becalm._backends.ranks.communicator import Slab
 from becalm._errors import InputError
-from becalm._files.results import load
+from becalm._files.results import read_result
 from becalm._files.tables import read_table
 from becalm._files.text import require_file
 from becalm._model.fields import check_values
@@ -46,13 +46,12 @@ def read_field(path: Path, role: str, grid: Grid, components: int | None, backen
 
 
 def _from_result(path: Path, role: str, grid: Grid, backend: Backend) -> Any:
-    state = load(path, backend=backend)
+    state = read_result(path, backend)
     if role == "initial":
         return state
     if state.problem.grid != grid:
         raise InputError(f"potential_file {str(path)!r} is on {state.problem.grid}, not on {grid}")
-    basis, potential, _ = state._origin
-    values = basis.unflat(potential)[0, ...]
+    values = state._origin.basis.unflat(state._origin.potential)[0, ...]
     values = values if values.shape[0] > 1 else values[0, ...]
     return Slab(values) if backend.ranks.size > 1 else values
 

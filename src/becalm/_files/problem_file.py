@@ -22,7 +22,7 @@ from becalm._terms.term import Term
 
 SWEEP_LIMIT = 100_000
 _BACKEND_KEYS = ("backend", "device", "dtype", "fft", "threads")
-_SOLVE_KEYS = ("tol", "max_iterations", "starts", "seed")
+_SOLVE_KEYS = ("accuracy", "tol", "max_iterations", "starts", "seed")
 _METHOD_KEYS = ("tau", "tau0", "tau_final", "ratio", "order", "kappa", "memory")
 _EXPERIMENT_KEYS = tuple(field.name for field in dataclasses.fields(Experiment))
 _TABLES = {
@@ -39,7 +39,8 @@ class Job(NamedTuple):
 
 
 class ProblemFile:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, accuracy: float | None = None) -> None:
+        """An `accuracy` from the command line overrides the file's."""
         self._folder, document = path.parent, read_toml(path)
         for key, value in document.items():
             homes = [name for name, keys in _TABLES.items() if folded(key) in keys]
@@ -47,6 +48,8 @@ class ProblemFile:
                 raise InputError(f"{key} must come after a line [{homes[0]}]")
         given = checked_table(document, "the problem file", [*_TABLES, "sweep"])
         self._tables = {name: _table(name, given.get(name, {})) for name in _TABLES}
+        if accuracy is not None:
+            self._tables["solver"]["accuracy"] = accuracy
         self._sweep = given.get("sweep")
         if not (self._tables["grid"] or self._tables["experiment"]):
             raise InputError(f"{str(path)!r} needs a [grid] table, or an [experiment] table")

@@ -1,8 +1,8 @@
 """Result files. The manual's page on files gives their format."""
 
 import json
+import math
 from collections.abc import Sequence
-from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from becalm._backends import Array, Backend
 from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import choose_backend
 from becalm._basis.basis import Basis
-from becalm._errors import WARNINGS, InputTypeError
+from becalm._errors import WARNINGS, InputError, public
 from becalm._files import netcdf
 from becalm._files.description import (
     describe_problem,
@@ -21,44 +21,33 @@ from becalm._files.description import (
     restore_problem,
     restore_settings,
 )
-from becalm._files.paths import as_path, writable_path
 from becalm._files.resume import Resume, get_resume, put_resume
 from becalm._ground.history import COLUMNS, History
 from becalm._ground.methods import Settings
-from becalm._model.checks import shown
 from becalm._model.grid import Grid
 from becalm._problem import mixture_size
-from becalm._result import GroundState, Origin, flat_psi, ground_state, shown_fields
+from becalm._result import Estimator, GroundState, Origin, flat_psi, ground_state, shown_fields
 from becalm._version import __version__
 
-_FORMAT, _FORMAT_VERSION = "becalm result", 1
+_FORMAT, _FORMAT_VERSION = "becalm result", 2
 _SCALARS = ("energy", "residual", "angular_momentum")
 
 
-def save(state: GroundState, path: str | PathLike[str]) -> None:
-    """Write a state, with its whole problem, to a netCDF-4 file. Under MPI all ranks call it."""
-    if not isinstance(state, GroundState):
-        raise InputTypeError(
-            f"state must be a GroundState, got {shown(state)}: call save(state, path)"
-        )
-    ranks = state._origin.basis.backend.ranks
-    with ranks.guard():
-        write_result(state, writable_path(path, "path", ranks))
+def _unknown(_: GroundState) -> float:
+    return math.inf
 
 
-def load(path: str | PathLike[str], *, backend: str | Backend | None = None) -> GroundState:
-    """Read a result file, by default as NumPy arrays in the file's precision.
-
-    Args:
-        path: A file that `save` or a checkpoint wrote.
-        backend: Where to put the state. With an MPI backend each rank reads only its own slab.
-    """
-    with netcdf.reading(as_path(path, "path")) as file:
-        return _read_state(file, backend)
+def read_result(
+    path: Path, backend: str | Backend | None, estimator: Estimator = _unknown
+) -> GroundState:
+    """`estimator` gives the error if the file has none. A mere start needs no estimator."""
+    with netcdf.reading(path) as file:
+        return _read_state(file, backend, estimator)
 
 
 def write_result(state: GroundState, path: Path, resume: Resume | None = None) -> None:
-    basis, potential, _ = state._origin
+    """With its error, if that is known already."""
+    basis, potential = state._origin.basis, state._origin.potential
     mixed = bool(mixture_size(state.problem))
     with netcdf.writing(path, basis.backend.ranks) as file:
         if file is not None:
@@ -70,12 +59,12 @@ def write_result(state: GroundState, path: Path, resume: Resume | None = None) -
 
 
 def _put_summary(file: Any, state: GroundState) -> None:
-    basis, _, settings = state._origin
+    basis, settings = state._origin.basis, state._origin.settings
     to_host = basis.backend.to_host
     described = {
         "problem": describe_problem(state.problem),
         "solver": describe_settings(settings),
-        "warnings": [[type(warning).__name__, str(warning)] for warning in state.warnings],
+        "warnings": [[type(public(w)).__name__, str(w)] for w in state.warnings],
         "energy_parts": list(state.energies),
     }
     file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, becalm_version=__version__)
@@ -89,6 +78,8 @@ def _put_summary(file: Any, state: GroundState) -> None:
     scalars = {name: getattr(state, name) for name in _SCALARS}
     for name, value in (scalars | {f"energy_{k}": v for k, v in state.energies.items()}).items():
         file.create_variable(name, (), data=to_host(value))
+    if state._error is not None:
+        file.create_variable("error", (), data=np.float64(state._error))
     for name in COLUMNS:
         netcdf.put_vector(file, f"history_{name}", "iteration", getattr(state.history, name))
 
@@ -121,6 +112,9 @@ def _read_summary(file: Any) -> _Summary:
     grid, beta = restore_grid(described), described["beta"]
     components = len(beta) if isinstance(beta, list) else 1
     steps, kinds = len(file["history_energy"]), {kind.__name__: kind for kind in WARNINGS}
+    error = float(get(file, "error", ())) if "error" in file else None
+    if error is not None and not error >= 0:
+        raise InputError(f"its error is {error}")
     return _Summary(
         described,
         grid,
@@ -139,6 +133,7 @@ def _read_summary(file: Any) -> _Summary:
         history=History(*(get(file, f"history_{name}", (steps,)) for name in COLUMNS)),
         verdict={
             "converged": bool(int(np.ravel(file.attrs["converged"])[0])),
+            "error": error,
             "minima": tuple(get(file, "minima", (len(file["minima"]),)).tolist()),
             "warnings": tuple(
                 kinds[kind](text) for kind, text in netcdf.get_json(file, "warnings", list)
@@ -147,7 +142,7 @@ def _read_summary(file: Any) -> _Summary:
     )
 
 
-def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
+def _read_state(file: Any, requested: str | Backend | None, estimator: Estimator) -> GroundState:
     """Only what fails within `decoding` is blamed on the file, so the backend stays outside."""
     with netcdf.decoding():
         summary = _read_summary(file)
@@ -167,7 +162,9 @@ def _read_state(file: Any, requested: str | Backend | None) -> GroundState:
     observables = placed(summary.observables) | {"energies": placed(summary.energies)}
     for name, field in (("psi", psi), ("density", basis.density(psi))):
         (observables[name],) = shown_fields(problem, basis, field)
-    origin = Origin(basis, basis.flat(backend.asarray(potential[None])), summary.settings)
+    origin = Origin(
+        basis, basis.flat(backend.asarray(potential[None])), summary.settings, estimator
+    )
     return ground_state(problem, observables, origin, summary.history, **summary.verdict)
 
 
@@ -176,5 +173,5 @@ def read_checkpoint(
 ) -> tuple[GroundState, Resume]:
     """`usable` has the shapes of the grids that the run can go on with."""
     with backend.ranks.together(), netcdf.reading(path) as file:
-        state = _read_state(file, backend)
+        state = _read_state(file, backend, _unknown)
         return state, get_resume(file, state._origin.basis, usable)

@@ -107,6 +107,7 @@ class Settings:
     max_iterations: int | None = None
     starts: int | None = None
     seed: int = 0
+    accuracy: float | None = None
 
 
 def checked_settings(
@@ -116,6 +117,7 @@ def checked_settings(
     max_iterations: Any = None,
     starts: Any = None,
     seed: Any = 0,
+    accuracy: Any = None,
 ) -> Settings:
     if not isinstance(method, SLP | AdaptiveSLP | RLBFGS | None):
         raise InputTypeError(
@@ -128,7 +130,19 @@ def checked_settings(
         None if max_iterations is None else whole_number("max_iterations", max_iterations, 0),
         None if starts is None else whole_number("starts", starts, 1),
         whole_number("seed", seed, 0),
+        None if accuracy is None else positive_number("accuracy", accuracy),
     )
+    if (settings.accuracy or 0) > 1:
+        raise InputError(
+            f"accuracy is a share of the energy scale, such as 1e-8, so it must be at most 1, got "
+            f"{shown(accuracy)}"
+        )
+    if settings.accuracy and isinstance(method, SLP | AdaptiveSLP):
+        raise InputError(
+            f"accuracy cannot be used with {type(method).__name__}, whose error is set by tau and "
+            "not by the grid. Use the default method or RLBFGS; or leave accuracy out, and read "
+            "the result's error."
+        )
     if (settings.starts or 1) > 1 and (method is not None or initial is not None):
         raise InputError(
             f"starts={starts} asks for a search, which "
