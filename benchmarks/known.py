@@ -46,6 +46,9 @@ MISCIBLE = [[50, 30], [30, 40]]
 J01 = 2.404825557695773  # the first zero of the Bessel function J₀
 AIRY = 1.018792971647471  # less the first zero of Ai'
 SQUARE_WELL = 0.9178704776441  # k²/2, where k tan k = √(40 − k²)
+UNCERTAINTY = 2e-12  # of the known energies, as a share of the energy scale
+# Where the error falls only as a power of the spacing.
+SLOW = {"kink", "square-well", "hard-walls", "disc", "tilted-neumann"}
 
 KNOWN = {
     "ideal": Known(Problem(LINE, TRAP), ON_A_LINE, 0.5),

@@ -1,12 +1,13 @@
 """Solving to a stated accuracy."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from helpers import TRAP, host
 from pytest import approx
-from test_error import UNCERTAINTY, exact, quietly, solves  # noqa: F401
+from test_error import exact, quietly, solves  # noqa: F401
 
 import becalm
 from becalm import (
@@ -20,9 +21,9 @@ from becalm import (
     ResolutionWarning,
 )
 from becalm._backends import Backend
-from benchmarks.known import KNOWN, cube, energy_scale
+from becalm._ground.methods import Settings
+from benchmarks.known import KNOWN, SLOW, UNCERTAINTY, cube, energy_scale
 
-SLOW = {"kink", "square-well", "hard-walls", "disc", "tilted-neumann"}
 COSTLY = {"vortices", "one-vortex", "droplet-3d", "attractive-3d"}
 
 
@@ -118,6 +119,7 @@ def test_a_weak_trap_under_a_deep_lattice_is_no_period():
 def test_the_search_runs_on_a_grid_that_can_rank_minima():
     state = reached(KNOWN["vortices"].on((4, 16)), 1e-5, exact("vortices"), starts=4)
     assert len(becalm.find_vortices(state)) == 7
+    assert len(state.minima) > 1
 
 
 @pytest.mark.parametrize("given", ["formula", "array", "state"])
@@ -133,14 +135,70 @@ def test_the_start_chooses_the_minimum(given):
         assert side * state.problem.grid.axes[0][state.density.argmax()] > 2
 
 
+def test_the_result_is_that_of_one_run():
+    experiment, steps = becalm.Experiment("Rb87", 1000, 100, (20, 2000, 2000)), []
+    problem = experiment.problem(1, cube(2, 16))
+    state = reached(problem, 1e-8, callback=steps.append, seed=3)
+    assert state.problem.units == problem.units
+    assert state._origin.settings == Settings(seed=3, accuracy=1e-8)
+    assert [step.iteration for step in steps] == list(state.history.iteration)
+    assert len({step.psi.shape for step in steps}) > 1
+
+
+@pytest.mark.parametrize("when", [1, 12, 20])
+def test_a_stop_returns_the_state_so_far(when):
+    problem = KNOWN["dense-2d"].on((2, 16))
+    for stop in ({"callback": lambda step: step.iteration == when}, {"max_iterations": when}):
+        state, error = solve_to(problem, 1e-8, **stop)
+        assert (state.converged, state.iterations, error) == (False, when, None)
+        assert isinstance(state.warnings[0], ConvergenceWarning)
+
+
+def test_many_problems_and_a_sweep():
+    problem, traps, items = Problem(cube(2, 16)), [TRAP, lambda x: x * x / 200], set()
+    problems = [problem.replace(potential=trap) for trap in traps]
+    many = becalm.solve_many(problems, accuracy=1e-8, callback=lambda step: items.add(step.item))
+    with ThreadPoolExecutor(1) as pool:
+        swept = becalm.sweep(problem, {"potential": traps}, accuracy=1e-8, executor=pool)
+    assert items == {0, 1}
+    for state, energy in zip(many + swept, [0.5, 0.05] * 2, strict=True):
+        assert abs(state.energy - energy) < state._error < 1e-8 * energy
+        assert state.psi.shape == state.problem.grid.shape != (16,)
+
+
+def test_gradients():
+    torch = pytest.importorskip("torch")
+    omega, beta = (torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in (2.0, 0.0))
+    state = becalm.solve(Problem(cube(1, 16), lambda x: (omega * x) ** 2 / 2, beta), accuracy=1e-9)
+    slopes = torch.autograd.grad(state.energy, (omega, beta), retain_graph=True)
+    assert [float(slope) for slope in slopes] == approx([0.5, 0.5 / math.sqrt(math.pi)], rel=1e-6)
+    assert float(torch.autograd.grad(state.rms[0], omega)[0]) == approx(-1 / 8, rel=1e-5)
+
+
+def test_infinite_walls():
+    reached(Problem(cube(2, 16), "inf * (abs(x - 0.03) > 1)"), 1e-2, math.pi**2 / 8)
+    disc = Problem(cube(1.5, 32, 2), "inf * (r > 1)")
+    missed(disc, 1e-8, ResolutionWarning, "hard edge", 2.8915929815)
+
+
+def test_a_large_constant():
+    problem = Problem(cube(3, 16), TRAP + " + 1e9")
+    reached(problem, 1e-5, 1e9 + 0.5)
+    missed(problem, 1e-8, ResolutionWarning, "round-off", 1e9 + 0.5)
+
+
+def test_a_warning_that_no_grid_would_end_is_kept():
+    problem = Problem(Grid([(0, 15)] * 2, (32, 32)), "((x - 7.5)^2 + (y - 7.5)^2) / 2", 0, 0.1)
+    (warning,) = solve_to(problem, 1e-4, starts=1)[0].warnings
+    assert type(warning) is BoxWarning
+    assert "axis of rotation" in str(warning)
+
+
 def test_the_users_options():
     known = KNOWN["dense-2d"]
     reached(known.on((2, 16)), 1e-8, known.energy, method=RLBFGS())
     reached(known.on((2, 16)), 1e-8, known.energy, tol=1e-2)
     assert reached(known.on((2, 16)), 1e-4, tol=1e-11).residual <= 1e-11
-    state, error = solve_to(known.on((2, 16)), 1e-8, max_iterations=1)
-    assert error is None
-    assert isinstance(state.warnings[0], ConvergenceWarning)
 
 
 @pytest.mark.parametrize("length", [1e-6, 1e-3, 1e4, 1e6])
@@ -201,8 +259,9 @@ def test_a_potential_that_ends_is_named():
     ],
 )
 def test_no_ground_state_is_still_an_error(problem, cause):
-    with pytest.raises(NoGroundStateError, match=cause):
+    with pytest.raises(NoGroundStateError, match=cause) as caught:
         solve_to(problem, 1e-8)
+    assert caught.type is NoGroundStateError
 
 
 def test_a_collapse_that_only_the_grid_feigned():

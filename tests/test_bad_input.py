@@ -8,6 +8,7 @@ from becalm import (
     SLP,
     AdaptiveSLP,
     Dipolar,
+    Experiment,
     Grid,
     PowerLaw,
     Problem,
@@ -15,6 +16,7 @@ from becalm import (
     get_backend,
     solve,
 )
+from becalm._errors import InputError, InputTypeError
 
 LINE, PLANE, GOOD = cube(8, 32), cube(8, 32, 24), MODELS["1d"]
 PAIR = [[1, 0], [0, 1]]
@@ -73,10 +75,41 @@ MISTAKES = [
     (lambda: get_backend(dtype=int), "dtype"),
     (lambda: get_backend(device="cuda"), "device"),
     (lambda: get_backend(threads=0), "threads"),
+    (lambda: solve(GOOD, accuracy=0), "accuracy must be greater than 0"),
+    (lambda: solve(GOOD, accuracy=8), "accuracy is a share"),
+    (lambda: solve(GOOD, accuracy="high"), "accuracy must be a real number"),
+    (lambda: solve(GOOD, SLP(0.1), accuracy=1e-6), "accuracy cannot be used with SLP"),
+    (lambda: solve(GOOD, accuracy=1e-6, checkpoint="run.nc"), "checkpoint cannot be used"),
+    (lambda: Grid((0, 1e-300), 8), "box must be from"),
+    (lambda: Grid((-1e200, 1e200), 8), "rescale"),
+    (lambda: Grid((0, 1), 10**400), "shape must be at most"),
+    (lambda: RLBFGS(10**400), "memory must be at most"),
+    (lambda: Problem(PLANE, omega=-1e299), "omega must be at most"),
+    (lambda: Experiment("Rb87", 1e299, 100, 50), "atoms must be at most"),
+    (lambda: Experiment("Rb87", 1, -1e299, 50), "scattering_length_bohr must be at most"),
+    (lambda: Experiment("Rb87", 1, 100, 1e299), "trap_hz must be from"),
+    (lambda: Experiment("Rb87", 1, 100, (1, 1, 1e-300)), "trap_hz must be from"),
+    (lambda: Experiment("Rb87", 1e29, 1e29, (1, 1e29, 1e29)).problem(), "points along one axis"),
+    (lambda: get_backend(device=3), "device must be a name"),
+    (lambda: get_backend(fft=["scipy"]), "fft must be a name"),
+    (lambda: get_backend(threads=True), "threads must be a whole number"),
+    (lambda: get_backend(threads=10**400), "at most 65536"),
 ]
 
 
 @pytest.mark.parametrize(("mistake", "message"), MISTAKES, ids=[message for _, message in MISTAKES])
 def test_a_mistake_is_named(mistake, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((InputError, InputTypeError), match=message):
         mistake()
+
+
+def test_a_device_with_no_values():
+    torch = pytest.importorskip("torch")
+    with pytest.raises(InputError, match="meta"):
+        solve(GOOD, backend=get_backend("torch", device="meta"))
+    with pytest.raises(InputError, match="meta"):
+        solve(Problem(LINE, torch.ones(32, device="meta")))
+
+
+def test_a_cap_beyond_counting_is_no_cap():
+    assert solve(GOOD, SLP(0.1), max_iterations=10**400).converged

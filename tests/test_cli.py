@@ -12,6 +12,7 @@ from pytest import approx
 from typer.testing import CliRunner
 
 import becalm
+from becalm._api.jobs import prepare
 from becalm._cli.app import app
 
 GRID = "[grid]\nbox = [-8, 8]\nshape = 64\n"
@@ -43,6 +44,46 @@ def test_the_backend_options(tmp_path, backend):
     device = "device1" if backend.name == "array_api_strict" else backend.devices()[-1]
     done = solve_text(tmp_path, GOOD, "--json", "--backend", backend.name, "--device", device)
     assert json.loads(done.stdout)["mu"] == approx(1)
+
+
+TIGHT = GOOD.replace("[-8, 8]", "[-2, 2]")
+
+
+def test_the_error_is_printed_and_saved(tmp_path):
+    facts = json.loads(solve_text(tmp_path, TIGHT, "--json", "-o", tmp_path / "out.nc").stdout)
+    assert 1e-4 < abs(facts["energy"] - 1) < facts["energy_error"] < 0.1
+    assert "error" not in facts
+    assert becalm.load(tmp_path / "out.nc")._error == facts["energy_error"]
+    assert f"error      {facts['energy_error']:.1e}" in solve_text(tmp_path, TIGHT).stdout
+
+
+def test_ctrl_c_during_the_estimate_loses_only_that(tmp_path, monkeypatch):
+    def interrupting(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return prepare(*arguments)
+
+    monkeypatch.setattr("becalm._api.accuracy.prepare", interrupting)
+    done = solve_text(tmp_path, TIGHT, "--json", "-o", tmp_path / "out.nc")
+    assert (done.exit_code, json.loads(done.stdout)["energy_error"]) == (0, None)
+    assert becalm.load(tmp_path / "out.nc").converged
+
+
+@pytest.mark.parametrize(("stated", "flag"), [(1e-9, ()), (0.1, ("--accuracy", 1e-9))])
+def test_accuracy(tmp_path, monkeypatch, stated, flag):
+    text = TIGHT + f"[solver]\naccuracy = {stated}\n"
+    facts = json.loads(solve_text(tmp_path, text, "--json", *flag).stdout)
+    assert abs(facts["energy"] - 1) < facts["energy_error"] < 1e-9
+    assert (facts["warnings"], facts["box"][0][1] > 3) == ([], True)
+
+    monkeypatch.setattr("becalm._cli.sweeping.draw_table", lambda *_: None)
+    (tmp_path / "scan.toml").write_text(text + "[sweep]\nbeta = [0, 30]")
+    for options, solved in ((flag, 2), (("--accuracy", 1e-5), 2), (flag, 0)):
+        done = run("sweep", tmp_path / "scan.toml", "--json", *options)
+        assert json.loads(done.stdout)["solved_now"] == solved
+    with (tmp_path / "scan-sweep" / "sweep.csv").open(encoding="utf-8") as stream:
+        ideal, dense = csv.DictReader(stream)
+    assert abs(float(ideal["energy"]) - 1) < float(ideal["energy_error"]) < 1e-9
+    assert float(dense["box_x_hi"]) > float(ideal["box_x_hi"])
 
 
 def test_laboratory_units_in_the_summary():
@@ -173,7 +214,7 @@ def test_a_bug_in_plot_or_info(monkeypatch):
 
 @pytest.mark.parametrize("error", BUGS[:2] + TROUBLES[:2], ids=repr)
 def test_a_bug_at_one_point_of_a_sweep_spoils_no_other(tmp_path, monkeypatch, error):
-    def solve_each(tasks, executor):
+    def solve_each(tasks, executor, with_errors):
         yield from ((0, error), (1, becalm.solve(tasks[1][0])))
 
     monkeypatch.setattr("becalm._cli.sweeping.solve_each", solve_each)
@@ -204,7 +245,7 @@ KEYS = [
     ("problem", {}, "potential potential_file beta omega populations terms"),
     ("problem", {"beta": [[2, 1], [1, 2]]}, "potential potential_file populations"),
     ("experiment", LABORATORY, "rotation_hz dimensions"),
-    ("solver", {"max_iterations": 1}, "method tol starts seed initial initial_file"),
+    ("solver", {"max_iterations": 1}, "method accuracy tol starts seed initial initial_file"),
     ("solver", {"max_iterations": 1}, "backend device dtype fft threads"),
     ("solver", {"max_iterations": 1, "method": '"slp"', "tau": 0.1}, "order kappa"),
     (

@@ -13,10 +13,9 @@ import becalm
 from becalm import SLP, Grid, NoGroundStateError, Problem
 from becalm._api.jobs import prepare
 from benchmarks import paper_tables
-from benchmarks.known import KNOWN, cube, energy_scale
+from benchmarks.known import KNOWN, UNCERTAINTY, cube, energy_scale
 
 DENSE = KNOWN["dense-2d"]
-UNCERTAINTY = 2e-12  # of the known energies, as a share of the energy scale
 
 
 def quietly(problem, method=None, **options):

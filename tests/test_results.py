@@ -74,6 +74,37 @@ def test_a_version_1_file_opens_whole_and_resumes(tmp_path):
     assert resumed.energy == approx(solve(problem).energy, abs=1e-11)
 
 
+def test_a_version_2_file_opens_whole():
+    state = load(VERSION_1.with_name("version2.nc"))
+    assert state._origin.settings.accuracy == 0.1
+    assert abs(state.energy - np.pi**2 / 8) < state._error < 0.1 * state.energy * 2
+    walls = np.isinf(state._origin.potential[0, 0])
+    assert walls.any()
+    assert not state.psi[walls].any()
+    assert becalm.energy(state.problem, state.psi) == approx(state.energy, abs=1e-10)
+
+
+def test_a_file_keeps_the_error(tmp_path):
+    """A function comes back as an array, from which the same estimate could not be made."""
+    state = quietly(Problem(cube(3, 32), lambda x: x * x / 2), None)
+    save(state, tmp_path / "state.nc")
+    assert load(tmp_path / "state.nc")._error == state.error > abs(state.energy - 0.5)
+
+
+def test_files_that_leave_the_error_for_later(tmp_path, monkeypatch):
+    problem, paths = Problem(cube(3, 32), TRAP), [tmp_path / f"{n}.nc" for n in range(3)]
+    state = quietly(problem, None, checkpoint=paths[0])
+    save(quietly(problem.replace(beta=9), None, max_iterations=1), paths[1])
+    with monkeypatch.context() as patch:
+        patch.setattr("becalm._api.accuracy.estimate_error", lambda *_: 1 / 0)
+        save(state, paths[2])
+    for path in [*paths, VERSION_1.with_name("version1-result-warnings.nc")]:
+        back = load(path)
+        assert back._error is None
+        assert back.error > 0
+    assert load(paths[0]).error == approx(state.error)
+
+
 def test_files_that_cannot_be_read(tmp_path):
     import h5py
 
@@ -92,7 +123,7 @@ def test_files_that_cannot_be_read(tmp_path):
             load(path)
     path.write_bytes(good)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     with pytest.raises(ValueError, match="newer becalm"):
         load(path)
     h5py.File(path, "w").close()

@@ -88,7 +88,9 @@ def solve_each(
 
     `with_errors` has the workers also estimate the error of each energy.
     """
-    tasks = [(*_task(problem, options, executor), with_errors) for problem, options in jobs]
+    tasks: list[tuple[Any, ...]] = [
+        (*_task(problem, options, executor), with_errors) for problem, options in jobs
+    ]
     if (executor := checked_executor(executor, Communicator())) is None:
         yield from ((index, _attempt(*task)) for index, task in enumerate(tasks))
         return

@@ -1,5 +1,6 @@
 """Backends by name, and by the arrays that a user hands in."""
 
+import reprlib
 import sys
 from collections.abc import Iterable
 from importlib import import_module
@@ -23,6 +24,7 @@ _LIBRARIES = {
     "array_api_strict": ("array_api_strict", "base:Backend"),
 }
 _ALIASES = {"strict": "array_api_strict", "array-api-strict": "array_api_strict"}
+_MOST_OF_A_MACHINE = 2**16  # threads or GPUs: far beyond any, and within what libraries can count
 _PRECISIONS = {
     **dict.fromkeys(["float32", "complex64", "single"], "float32"),
     **dict.fromkeys(["float64", "complex128", "double", "float"], "float64"),
@@ -52,8 +54,7 @@ def get_backend(
         comm: An mpi4py communicator, over whose ranks the grid is spread.
     """
     name = _known(name)
-    if threads is not None and (not isinstance(threads, Integral) or threads < 1):
-        raise InputError(f"threads must be a whole number of at least 1, got {threads!r}")
+    _check_choices(name, device, fft, threads)
     ranks: Communicator | None = None
     if comm is not None:
         if name != "numpy":
@@ -62,6 +63,25 @@ def get_backend(
 
         ranks = MPICommunicator(comm)
     return _make(name, device, _precision(dtype), fft, threads, ranks)
+
+
+def _check_choices(name: str, device: Any, fft: Any, threads: Any) -> None:
+    whole = isinstance(threads, Integral) and not isinstance(threads, bool)
+    if threads is not None and not (whole and 1 <= threads <= _MOST_OF_A_MACHINE):
+        raise InputError(
+            f"threads must be a whole number of at least 1 and at most {_MOST_OF_A_MACHINE}, got "
+            f"{reprlib.repr(threads)}"
+        )
+    if not isinstance(fft, str | None):
+        raise InputTypeError(f"fft must be a name, got {reprlib.repr(fft)}")
+    numbered = isinstance(device, Integral) and not isinstance(device, bool)
+    is_gpu = name in ("torch", "cupy") and numbered and 0 <= device < _MOST_OF_A_MACHINE
+    # A library's own device object is of a class from that library. NumPy has none.
+    is_own = name != "numpy" and type(device).__module__.startswith(name)
+    if not (isinstance(device, str | None) or is_gpu or is_own):
+        raise InputTypeError(
+            f"device must be a name, or a device of {name}, got {reprlib.repr(device)}"
+        )
 
 
 def available_backends() -> list[str]:
@@ -144,6 +164,8 @@ def choose_backend(requested: str | Backend | None, values: Iterable[object]) ->
             f"the backend is {wanted}, but an array is in {_describe(library, device)}: move the "
             "array, or leave the backend out"
         )
+    if getattr(backend.device, "type", None) == "meta":
+        raise InputError("the device 'meta' holds no values to compute with: use 'cpu' or a GPU")
     return backend
 
 

@@ -17,17 +17,15 @@ from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import get_backend
 from becalm._cli.console import BAD_INPUT, UNSOLVED, Console
 from becalm._cli.summary import facts_of, text_of
-from becalm._errors import InputError, InputTypeError
+from becalm._errors import InputError
 from becalm._files.paths import replacing, same_file, writable_path
 from becalm._files.problem_file import ProblemFile
 from becalm._files.results import write_result
 from becalm._ground.methods import checked_settings
-from becalm._model.checks import shown, whole_number
 from becalm._plot.views import gather_views
 from becalm._result import GroundState
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
-_MOST_OF_A_MACHINE = 2**16  # threads or GPUs: far beyond any, and within what libraries can count
 
 
 def run_solve(
@@ -99,14 +97,6 @@ def backend_for(file: ProblemFile, choices: dict[str, Any], comm: Any = None) ->
     """The command line overrides the file."""
     options = file.backend_options | {k: v for k, v in choices.items() if v is not None}
     name = options.pop("backend", "numpy")
-    # A file cannot hold a library's own device object, though it may number a GPU.
-    device = options.get("device")
-    is_gpu = name in ("torch", "cupy") and type(device) is int and 0 <= device < _MOST_OF_A_MACHINE
-    for key in ("fft",) if is_gpu else ("fft", "device"):
-        if not isinstance(options.get(key, ""), str):
-            raise InputTypeError(f"{key} must be a name in quotes, got {shown(options[key])}")
-    if (threads := whole_number("threads", options.get("threads", 1), 1)) > _MOST_OF_A_MACHINE:
-        raise InputError(f"threads must be at most {_MOST_OF_A_MACHINE}, got {shown(threads)}")
     return get_backend(name, comm=comm, **options)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from becalm._errors import InputError, InputTypeError, unknown_name
-from becalm._model.checks import number, positive_number, shown, whole_number
+from becalm._model.checks import MOST_COUNTED, number, positive_number, shown, whole_number
 
 _KAPPA_RULES = ("adaptive", "reduced", "bound")
 
@@ -86,7 +86,7 @@ class RLBFGS:
 
     def __post_init__(self) -> None:
         if self.memory is not None:
-            object.__setattr__(self, "memory", whole_number("memory", self.memory, 1))
+            object.__setattr__(self, "memory", whole_number("memory", self.memory, 1, MOST_COUNTED))
 
 
 Method = SLP | AdaptiveSLP | RLBFGS | None
@@ -127,7 +127,7 @@ def checked_settings(
     settings = Settings(
         method,
         None if tol is None else positive_number("tol", tol),
-        None if max_iterations is None else whole_number("max_iterations", max_iterations, 0),
+        None if max_iterations is None else _checked_cap(max_iterations),
         None if starts is None else whole_number("starts", starts, 1),
         whole_number("seed", seed, 0),
         None if accuracy is None else positive_number("accuracy", accuracy),
@@ -149,6 +149,12 @@ def checked_settings(
             f"{'initial' if method is None else 'a named method'} turns off: leave one out"
         )
     return settings
+
+
+def _checked_cap(max_iterations: object) -> int:
+    """One too large for a 64-bit counter means no limit."""
+    cap = whole_number("max_iterations", max_iterations, 0)
+    return cap if cap < 2**63 else MOST_COUNTED
 
 
 def method_name(method: Method) -> str:

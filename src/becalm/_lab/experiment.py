@@ -11,13 +11,15 @@ import numpy as np
 from becalm._errors import InputError, NoGroundStateError
 from becalm._lab.sizing import fitting_grid, thomas_fermi_mu
 from becalm._lab.species import mass_of
-from becalm._model.checks import number, positive_number, sequence, shown
+from becalm._model.checks import moderate_number, positive_number, sequence, shown
 from becalm._model.grid import AXIS_NAMES, Grid
 from becalm._problem import LabProblem, Problem, Units
 
 # CODATA 2022, in SI units.
 _PLANCK, _BOLTZMANN = 6.62607015e-34, 1.380649e-23
 _DALTON, _BOHR = 1.66053906892e-27, 5.29177210544e-11
+# Of atoms, Bohr radii, Hz and seconds: far beyond any laboratory, yet products of them stay finite.
+_EXTREME = 1e30
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,14 @@ class Experiment:
         frequencies = [positive_number("trap_hz", f) for f in sequence("trap_hz", given, wanted)]
         if len(frequencies) != 3:
             raise InputError(f"trap_hz must be {wanted}, got {shown(self.trap_hz)}")
+        if not all(1 / _EXTREME <= f <= _EXTREME for f in frequencies):
+            raise InputError(
+                f"trap_hz must be from {1 / _EXTREME:g} to {_EXTREME:g}, got {shown(self.trap_hz)}"
+            )
         object.__setattr__(self, "trap_hz", tuple(frequencies))
-        object.__setattr__(self, "atoms", positive_number("atoms", self.atoms))
-        for name in ("scattering_length_bohr", "rotation_hz"):
-            object.__setattr__(self, name, number(name, getattr(self, name)))
+        positive_number("atoms", self.atoms)
+        for name in ("atoms", "scattering_length_bohr", "rotation_hz"):
+            object.__setattr__(self, name, moderate_number(name, getattr(self, name), _EXTREME))
         self._mass()
 
     def _mass(self) -> float:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from becalm._errors import InputError
+from becalm._model.checks import MOST_COUNTED
 from becalm._model.grid import Grid, fast_size
 from becalm._terms.contact import TOWNES
 
@@ -41,7 +43,12 @@ def fitting_grid(frequencies: Sequence[float], beta: float, omega: float) -> Gri
             highest = max(highest, _attractive_wavenumber(frequencies, beta, axis))
         half = math.ceil(half * 10 ** (digits := 1 - math.floor(math.log10(half)))) / 10**digits
         box.append((-half, half))
-        shape.append(fast_size(2 * half * highest / math.pi))
+        if (count := 2 * half * highest / math.pi) > MOST_COUNTED / 2:
+            raise InputError(
+                f"the cloud would need {count:.0e} points along one axis: check atoms, "
+                "scattering_length_bohr and trap_hz"
+            )
+        shape.append(fast_size(count))
     return Grid(box, shape)
 
 

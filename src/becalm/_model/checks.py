@@ -12,6 +12,10 @@ from becalm._backends import Array, is_complex
 from becalm._backends.registry import is_array, is_device_array
 from becalm._errors import InputError, InputTypeError
 
+MOST_COUNTED = 2**53  # of points or vectors: beyond any memory, and still exact as a float
+# Or its inverse. A solve squares energies, which go as length⁻², and floats end at 1e308.
+EXTREME_LENGTH = 1e75
+
 
 def shown(value: object) -> str:
     """A value as an error message quotes it."""
@@ -42,11 +46,21 @@ def positive_number(name: str, value: object) -> float:
     return checked
 
 
-def whole_number(name: str, value: object, least: int) -> int:
+def moderate_number(name: str, value: object, most: float) -> float:
+    """One whose size leaves room for the powers of it that a solve takes."""
+    checked = number(name, value)
+    if abs(checked) > most:
+        raise InputError(f"{name} must be at most {most:g} in size, got {shown(value)}")
+    return checked
+
+
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputTypeError(f"{name} must be a whole number, got {shown(value)}")
     if value < least:
         raise InputError(f"{name} must be at least {least}, got {shown(value)}")
+    if int(value) > most:
+        raise InputError(f"{name} must be at most {most:g}, got {shown(value)}")
     return int(value)
 
 

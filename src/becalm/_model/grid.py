@@ -12,7 +12,7 @@ import numpy as np
 from becalm._backends import Array, Backend
 from becalm._backends.registry import choose_backend
 from becalm._errors import InputError, unknown_name
-from becalm._model.checks import number, sequence, shown, whole_number
+from becalm._model.checks import EXTREME_LENGTH, MOST_COUNTED, number, sequence, shown, whole_number
 
 AXIS_NAMES = "xyz"
 _BOUNDARIES = ("periodic", "dirichlet", "neumann")
@@ -51,7 +51,9 @@ class Grid:
                 raise unknown_name("boundary", word, _BOUNDARIES)
         sizes = [n.item() if hasattr(n, "item") else n for n in sizes]
         object.__setattr__(self, "box", intervals)
-        object.__setattr__(self, "shape", tuple(whole_number("shape", n, 2) for n in sizes))
+        object.__setattr__(
+            self, "shape", tuple(whole_number("shape", n, 2, MOST_COUNTED) for n in sizes)
+        )
         object.__setattr__(self, "boundary", tuple(words))
 
     @property
@@ -120,4 +122,9 @@ def _intervals(box: Any) -> tuple[tuple[float, float], ...]:
     for name, (lo, hi) in zip(AXIS_NAMES, intervals, strict=False):
         if lo >= hi:
             raise InputError(f"box must have lo < hi, got ({lo:g}, {hi:g}) along {name}")
+        if not 1 / EXTREME_LENGTH <= hi - lo <= EXTREME_LENGTH:
+            raise InputError(
+                f"box must be from {1 / EXTREME_LENGTH:g} to {EXTREME_LENGTH:g} long, got "
+                f"({lo:g}, {hi:g}) along {name}: rescale the problem"
+            )
     return intervals

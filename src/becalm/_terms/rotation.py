@@ -13,14 +13,18 @@ from becalm._backends.registry import is_device_array
 from becalm._basis.basis import Basis
 from becalm._basis.spectral import Modes, momentum
 from becalm._errors import InputError
-from becalm._model.checks import number, parameter
+from becalm._model.checks import EXTREME_LENGTH, moderate_number, number, parameter
 from becalm._model.grid import AXIS_NAMES, Grid
 from becalm._terms.bound import BoundTerm, Frame, Symbol, Traits, added, coefficient, stacked
 
 
 def checked_omega(omega: Any, grid: Grid) -> Any:
     if grid.ndim > 1 and grid.boundary[:2] == ("periodic", "periodic"):
-        return parameter("omega", omega)
+        omega = parameter("omega", omega)
+        # An energy, which goes as length⁻². A tensor is checked when a solve reads it.
+        return (
+            omega if is_device_array(omega) else moderate_number("omega", omega, EXTREME_LENGTH**2)
+        )
     if number("omega", omega) == 0:
         return 0.0
     if grid.ndim == 1:
