@@ -221,6 +221,17 @@ def test_a_hard_edge_is_named(name):
     assert math.prod(state.problem.grid.shape) < 10_000
 
 
+@pytest.mark.parametrize("omega", [0, 0.3])
+def test_a_kink_where_there_is_no_gas_costs_nothing(omega):
+    ring = Problem(cube(12, 32, 2), "2 * (r - 6)^2", 300, omega)
+    assert max(reached(ring, 1e-10, starts=1).problem.grid.shape) <= 200
+
+
+def test_the_tip_of_a_cone_is_a_kink():
+    state = missed(Problem(cube(8, 64, 2), "r", 10), 1e-10, ResolutionWarning, "kink")
+    assert math.prod(state.problem.grid.shape) < 100_000
+
+
 def test_an_array_is_named():
     for grid, kind in ((cube(4, 32), BoxWarning), (cube(12, 20), ResolutionWarning)):
         values = grid.axes[0] ** 2 / 2

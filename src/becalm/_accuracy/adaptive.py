@@ -129,6 +129,7 @@ class _Refinement:
         self._modest = max(points(problem.grid), SMALL[problem.grid.ndim])
         self._retries, self._unconfined = _RETRIES, 0
         self._shrink, self._searched, self._tentative = True, False, False
+        self._seen_slow = False
         self._trend: list[tuple[float, float]] = []  # each axis's last spacing, and its error
 
     def run(self) -> GroundState:
@@ -149,6 +150,8 @@ class _Refinement:
                     break
                 self._shrink = self._tentative
             grid, next_rough, cause = self._next(found, allowed)
+            if cause and not rough and grid == found.view.grid:
+                break
             if not found.view.is_defined_on(grid):
                 cause = Cause.UNDEFINED
                 break
@@ -184,8 +187,15 @@ class _Refinement:
             if self._unconfined > _UNCONFINED_ROUNDS or points(grid) > max(self._modest, _MANY / 8):
                 self._searched = False
                 return own, False, Cause.UNCONFINED
-        orders = self._orders(found)
-        wanted = plan(found, _AIM * allowed, self._shrink, orders)
+        orders, feature = self._orders(found), found.scan.occupied
+        # A kink may lie where there are only the ripples of a poor state, as in a ring's hole.
+        self._seen_slow |= min(orders, default=math.inf) < math.inf and view.state.converged
+        doubt = feature is not None and 1 < feature.order < math.inf and not self._seen_slow
+        # A V that slopes into a wall has a kink in its mirror image, which no sample shows.
+        orders = [
+            math.inf if feature or w else n for n, w in zip(orders, found.windows, strict=False)
+        ]
+        wanted = plan(found, _AIM * allowed, self._shrink, orders, doubt)
         if wanted.slow:  # a margin is dear, and a power law is easy to follow
             target = _SLOW_AIM * allowed * (1 + sum(found.windows) / grid.ndim)
             wanted = wanted._replace(spacing=plan(found, target, self._shrink, orders).spacing)
@@ -207,12 +217,14 @@ class _Refinement:
         return wanted.grid(grid, ranks, max(_GROWTH * points(grid), SMALL[grid.ndim])), True, None
 
     def _orders(self, found: Indicators) -> list[float]:
-        """A V that slopes into a wall has a kink in its mirror image, which no sample shows."""
+        """The power of each spacing with which the error has just fallen, if that was slowly."""
         before, now = self._trend, list(zip(found.view.grid.spacing, found.spacing, strict=True))
         self._trend = now if found.grid_error <= _TRUSTED * found.view.scale else []
         orders = []
-        for (h0, error0), (h1, error1), window in zip(before, now, found.windows, strict=False):
-            telling = not (window or found.scan.occupied) and h0 > h1 and error0 > error1 > 0
+        for (h0, error0), (h1, error1) in zip(before, now, strict=False):
+            telling = (
+                h0 > h1 and error0 > 0 and error1 > 0 and (found.scan.occupied or error0 > error1)
+            )
             order = math.log(error0 / error1) / math.log(h0 / h1) if telling else math.inf
             orders.append(max(order, 1.0) if order < _SLOWEST_SPECTRAL else math.inf)
         return orders

@@ -199,7 +199,29 @@ class Scanner:
             geometry = zip(position, grid.spacing, grid.box, strict=True)
             points = [(x + pattern * h * reach / 4**zoom).clip(*box) for x, h, box in geometry]
             position = _peak(abs(self._departure(points)[1]), points)[1]
-        return self._feature_at(position)
+        feature = self._feature_at(position)
+        if feature is None or feature.order < math.inf or grid.ndim == 1:
+            return feature
+        # A line that passes the tip of a cone, such as r, shows a smooth bend as narrow as the gap.
+        # The tip fills less space than a ridge would, so its error falls faster by a power.
+        tip = self._feature_at(self._sharpest_near(position))
+        if tip is None or tip.order == math.inf:
+            return feature
+        return Feature(position, tip.spacing, tip.order + 1)
+
+    def _sharpest_near(self, position: Array) -> Array:
+        """Where V bends most, within a cell or so, to well within the finest step of `_along`."""
+        grid, inner = self._grid, (slice(None), *[slice(1, -1)] * self._grid.ndim)
+        for step in host.geomspace(2**-2, 2 ** -(_HALVINGS + 4), _HALVINGS):
+            geometry = zip(position, grid.spacing, strict=True)
+            points = [x + step * h * host.arange(-4, 5) for x, h in geometry]
+            values = self._finite(self._view.trap_at(points))
+            bends = sum(
+                abs(host.roll(values, 1, a) - 2 * values + host.roll(values, -1, a))[inner]
+                for a in range(1, values.ndim)
+            )
+            position = _peak(bends, [x[1:-1] for x in points])[1]
+        return position
 
     def _feature_at(self, position: Array) -> Feature | None:
         found = [self._along(axis, position) for axis in range(self._grid.ndim)]

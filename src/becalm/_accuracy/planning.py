@@ -44,17 +44,22 @@ class Plan(NamedTuple):
 
 
 def plan(
-    found: Indicators, target: float, shrink: bool = True, orders: Sequence[float] = ()
+    found: Indicators,
+    target: float,
+    shrink: bool = True,
+    orders: Sequence[float] = (),
+    doubt: bool = False,
 ) -> Plan:
     """The grid on which the indicators should add up to the target.
 
     `orders` is the power of each spacing with which the error was seen to fall, or else inf.
+    With `doubt`, a kink may not be to blame for the error, so it only halves the spacing.
     """
     grid = found.view.grid
     share = target / (grid.ndim + sum(found.windows))
-    spacing = host.array([_spacing(found, axis, share) for axis in range(grid.ndim)])
+    spacing = host.array([_spacing(found, axis, share, doubt) for axis in range(grid.ndim)])
     feature = found.scan.occupied
-    slow = feature is not None and feature.order < math.inf
+    slow = feature is not None and feature.order < math.inf and not doubt
     for axis, order in enumerate(orders):
         if order < math.inf and found.spacing[axis] > share:
             needed = grid.spacing[axis] * (share / found.spacing[axis]) ** (1 / order)
@@ -93,7 +98,7 @@ def _rounded(lo: float, hi: float) -> tuple[float, float]:
     return round(math.floor(lo / unit) * unit, digits), round(math.ceil(hi / unit) * unit, digits)
 
 
-def _spacing(found: Indicators, axis: int, target: float) -> float:
+def _spacing(found: Indicators, axis: int, target: float, doubt: bool) -> float:
     view, error = found.view, found.spacing[axis]
     h, n = view.grid.spacing[axis], view.grid.shape[axis]
     features = [
@@ -108,7 +113,8 @@ def _spacing(found: Indicators, axis: int, target: float) -> float:
         if feature.spacing[axis]:
             wanted = min(wanted, feature.spacing[axis])
         else:
-            wanted = min(wanted, h * (target / min(error, view.scale)) ** (1 / feature.order))
+            factor = (target / min(error, view.scale)) ** (1 / feature.order)
+            wanted = min(wanted, h * (max(factor, 0.5) if doubt else factor))
     if error > max(target, found.box[axis]):
         wanted = min(wanted, h / _LEAST_STEP)
     return float(wanted)
