@@ -12,7 +12,8 @@ import becalm
 
 def mpiexec(ranks, *arguments, cwd=None):
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks, sys.executable]
-    paths = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+    folders = ROOT, ROOT / "tests", Path(becalm.__file__).parent.parent  # the becalm under test
+    paths = {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     line = list(map(str, [*launcher, *arguments]))
     return subprocess.run(
         line, capture_output=True, text=True, timeout=600, env=os.environ | paths, cwd=cwd

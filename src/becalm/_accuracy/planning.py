@@ -17,6 +17,7 @@ _BULK = 1e-3  # of the kinetic energy: a tail that the kink at the edge of a box
 _ALIASED = 8  # what aliasing adds to the tail on the grid that is planned, as a factor
 _SPARE = 4  # points: two whole waves, since the spectrum of a small grid is coarse itself
 _BEYOND_ANY = 2**40  # points on an axis: no memory holds them, and a Grid can still state them
+_SMOOTH = 8  # the power of the spacing with which `features` takes a resolved V to converge
 _CENTRED = 0.1  # of its length: a box that would move by less keeps its centre
 
 
@@ -53,7 +54,7 @@ def plan(
     """The grid on which the indicators should add up to the target.
 
     `orders` is the power of each spacing with which the error was seen to fall, or else inf.
-    With `doubt`, a kink may not be to blame for the error, so it only halves the spacing.
+    With `doubt`, a kink may not be to blame for the error, so it at most halves the spacing.
     """
     grid = found.view.grid
     share = target / (grid.ndim + sum(found.windows))
@@ -113,7 +114,9 @@ def _spacing(found: Indicators, axis: int, target: float, doubt: bool) -> float:
         if feature.spacing[axis]:
             wanted = min(wanted, feature.spacing[axis])
         else:
-            factor = (target / min(error, view.scale)) ** (1 / feature.order)
+            factor = (target / min(error, view.scale)) ** (
+                1 / (_SMOOTH if doubt else feature.order)
+            )
             wanted = min(wanted, h * (max(factor, 0.5) if doubt else factor))
     if error > max(target, found.box[axis]):
         wanted = min(wanted, h / _LEAST_STEP)
