@@ -258,6 +258,10 @@ def _interpolated(values: Array, axis: int, weights: Array) -> Array:
     """For each run of nodes along an axis, the values that the rows of weights give."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]
     lines = values.reshape(math.prod(before), values.shape[axis], -1)
+    if len(weights) == 1:  # as on large grids, where windows would span eight times the samples
+        runs = lines.shape[1] - weights.shape[1] + 1
+        terms = (weight * lines[:, n : n + runs] for n, weight in enumerate(weights[0]))
+        return host.reshape(sum(terms), (*before, -1, *after))
     windows = host.lib.stride_tricks.sliding_window_view(lines, weights.shape[1], axis=1)
     result = weights @ windows.swapaxes(2, 3) if after else windows[:, :, 0] @ weights.T
     return result.reshape(*before, -1, *after)
