@@ -58,7 +58,9 @@ FURTHER = {
 
 class Rotating(NamedTuple):
     problem: Problem
-    energy: float  # the lowest known, from 15 to 60 starts of an independent Fourier solver
+    # The lowest known. The first six are from 15 to 60 starts of an independent Fourier solver, and
+    # the others from many starts of becalm's own.
+    energy: float
     vortices: int | None
 
 
@@ -66,7 +68,7 @@ def _rotating(beta, omega, half, points, energy, vortices, trap="r^2 / 2"):
     return Rotating(Problem(cube(half, points, points), trap, beta, omega), energy, vortices)
 
 
-_OVAL = "(1.05^2 * x^2 + 0.95^2 * y^2) / 2"
+_OVAL, _QUARTIC = "(1.05^2 * x^2 + 0.95^2 * y^2) / 2", "-0.1 * r^2 + 0.075 * r^4"
 ROTATING = [
     _rotating(100, 0.8, 8, 128, 3.19037110, 7),
     _rotating(200, 0.9, 10, 160, 3.36420381, 19),
@@ -74,6 +76,33 @@ ROTATING = [
     _rotating(500, 0.6, 9, 192, 7.58445422, 8),
     _rotating(500, 0.7, 9, 192, 6.97263100, 12),
     _rotating(500, 0.9, 11, 192, 4.77773873, 37),
-    _rotating(1000, 0.5, 12, 128, 11.06631175, 9, _OVAL),
-    _rotating(1000, 0.9, 12, 128, 5.98792, None, _OVAL),
+    _rotating(1000, 0.5, 12, 128, 11.066309, 9, _OVAL),
+    _rotating(1000, 0.9, 12, 128, 5.98770, None, _OVAL),
+    _rotating(1000, 0.8, 12, 192, 8.26099557, None),
+    _rotating(300, 0.3, 12, 128, 1.17937926, 1, "2 * (r - 6)^2"),
+    _rotating(1000, 2, 10, 192, -2.34321996, 38, _QUARTIC),
 ]
+TRAP_NAMES = {"r^2 / 2": "round", _OVAL: "Example 3", _QUARTIC: "quartic", "2 * (r - 6)^2": "ring"}
+
+
+def _disordered(half, shape, beta, strength, grain=None, trap=1.0):
+    """Laser speckle with grains of this size, or white noise, in a harmonic trap."""
+    grid, random = cube(half, *shape), np.random.default_rng(0)
+    if grain is None:
+        noise = random.uniform(0, 1, shape)
+    else:
+        k = np.ix_(*(2 * np.pi * np.fft.fftfreq(n, 2 * half / n) for n in shape))
+        field = random.normal(size=shape) + 1j * random.normal(size=shape)
+        noise = abs(np.fft.ifftn(field * (2 * round_trap(*k) < grain**-2))) ** 2
+        noise /= noise.mean()
+    return Problem(grid, strength * noise + trap * round_trap(*grid.coordinates()), beta)
+
+
+CASES |= {
+    "speckle-1d": _disordered(32, (2048,), 50, 10, 0.25, trap=0.1),
+    "speckle-2d": _disordered(12, (256, 256), 300, 10, 0.3),
+    "speckle-3d": _disordered(8, (64, 64, 64), 300, 10, 0.5),
+    "noise-1d": _disordered(16, (1024,), 100, 50),
+    "noise-2d": _disordered(8, (256, 256), 300, 50),
+    "noise-3d": _disordered(8, (64, 64, 64), 300, 20),
+}

@@ -14,7 +14,9 @@ from benchmarks.report import add_write_option, publish_timings, table, timed
 def solve_on(problem, backend, fuse="never"):
     """The state on the host, so that a GPU has finished when the clock stops."""
     os.environ["BECALM_FUSE"] = fuse
-    if backend.name != "numpy":  # the potentials are NumPy functions
+    if backend.name != "numpy" and callable(
+        problem.potential
+    ):  # the potentials are NumPy functions
         problem = problem.replace(potential=problem.potential(*problem.grid.coordinates()))
     return becalm.solve(problem, backend=backend, progress=False).gather()
 
