@@ -1,0 +1,42 @@
+"""PyTorch's blocks, and the short cuts of the backward pass."""
+
+import pytest
+import torch
+from helpers import OVAL, TRAP, cube, host
+from pytest import approx
+from recording import quietly, record_calls, with_recorded_transforms
+
+from becalm import RLBFGS, Problem, solve
+from becalm._backends import torch_backend
+from becalm._backends.base import Backend
+
+
+@pytest.mark.parametrize("changes", [{}, {"omega": 0.4}, {"beta": [[300, 100], [100, 200]]}])
+def test_blocks_give_the_iterates_of_the_plain_array_api(backend, monkeypatch, changes):
+    calls = record_calls(monkeypatch, torch_backend, "map_in_blocks")
+    problem = Problem(cube(8, 540, 512), TRAP, 300).replace(**changes)
+    fast, plain = (
+        quietly(problem, RLBFGS(), initial="exp(-r^2 / 8)", max_iterations=3, backend=each)
+        for each in (backend, Backend("array_api_compat.numpy"))
+    )
+    assert abs(host(fast.psi) - plain.psi).max() < 1e-11
+    assert (len(calls) > 10) == (backend.device.type == "cpu")
+
+
+def test_the_backward_pass_takes_coarse_grids_and_single_precision(place):
+    (backend, seen), grid = with_recorded_transforms(place), cube(8, 256, 240)
+    beta = backend.asarray(30.0).requires_grad_()
+    state = solve(Problem(grid, OVAL, beta), backend=backend)
+    up, down = (solve(Problem(cube(8, 80, 80), OVAL, 30 + d), tol=1e-11) for d in (1e-3, -1e-3))
+    noise = torch.randn(grid.shape, generator=torch.Generator().manual_seed(0)).to(beta)
+
+    seen.clear()
+    (slope,) = torch.autograd.grad(state.rms[0], beta, retain_graph=True)
+    assert slope.item() == approx((up.rms[0] - down.rms[0]) / 2e-3, rel=1e-6)
+    finest = [each for each in seen if each.shape == grid.shape]
+    assert len(finest) < 20 < len(seen) - len(finest)  # with no coarse grid, it takes about 60
+
+    seen.clear()
+    (state.density * noise).sum().backward()  # no coarse grid sees much of this
+    finest = [each.single for each in seen if each.shape == grid.shape]
+    assert sum(finest) > 0.6 * len(finest)
