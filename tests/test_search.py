@@ -94,13 +94,16 @@ def test_a_rotating_mixture_of_equal_parts_is_no_worse_than_one_gas(lowest):
 
 
 def test_the_lower_of_two_rows_of_droplets_wins():
-    """The plain cloud breaks into three droplets, at 15.25068. Descending from four gives less."""
+    """The plain cloud breaks into three droplets, and four lie lower.
+
+    Both energies come from droplet_rows.py, which descends from each row with SciPy alone.
+    """
     grid = Grid([(-7.5, 7.5), (-2.8, 2.8), (-6, 6)], (72, 28, 36))
     terms = [Dipolar(1450), LeeHuangYang(900)]
     problem = Problem(grid, "(x^2 + 9 * y^2 + 9 * z^2) / 2", 1000, terms=terms)
     state = solve(problem, starts=2, tol=1e-3)
-    assert state.energy == approx(15.24858, abs=1e-4)
-    assert len(state.minima) == 2
+    assert state.energy == approx(15.2485779, abs=1e-5)
+    assert state.minima == approx((15.2485779, 15.2506846), abs=5e-4)
 
 
 def test_vortices_are_placed_finer_than_the_grid_and_noise_outside_is_ignored(backend):
