@@ -124,11 +124,12 @@ def test_items_that_take_different_coarse_grids_and_newton_steps(backend):
     assert len({frozenset(state.history.points) for state in states}) > 1
 
 
-def test_offsets_walls_and_empty_wells_belong_to_their_items(backend):
+def test_offsets_noise_walls_and_empty_wells_belong_to_their_items(backend):
     potentials = [
         "(x^2 - 25)^2 / 2 + 1e-3 * x",
         "x^2 / 2 + 1e9",
         "x^2 / 2",
+        cube(8, 128).axes[0] ** 2 / 2 + np.random.default_rng(0).uniform(0, 9, 128),
         np.where(abs(cube(8, 128).axes[0]) < 3, 0, np.inf),
         np.where(abs(cube(8, 128).axes[0] - 4) < 2, 1, np.inf),
     ]

@@ -7,6 +7,7 @@ from pytest import approx
 
 import becalm
 from becalm import Problem, load, save, solve, solve_many, sweep
+from becalm._model.checks import leaves
 
 GRID = cube(8, 64)
 WAYS = {
@@ -40,7 +41,7 @@ def test_a_potential_changed_after_the_solve(backend, way, wrap, beta, tmp_path)
     state = WAYS[way](Problem(GRID, wrap(potential), beta), backend=backend)
     potential *= 3
     assert_the_file_agrees_with_itself(state, tmp_path / "state.nc")
-    if not callable(wrap(None)) and not callable(np.ravel(np.array(wrap(0), object))[0]):
+    if not any(map(callable, leaves(state.problem.potential))):  # a function cannot be copied
         assert float(becalm.energy(state.problem, state.psi)) == approx(float(state.energy))
 
 

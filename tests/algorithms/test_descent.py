@@ -35,16 +35,17 @@ def lbfgs(iterate, aim=1e-9, depth=5, until=5000):
 
 
 @pytest.mark.parametrize("complex_values", [False, True])
-def test_lbfgs_finds_each_lowest_eigenvector_as_it_would_alone(backend, complex_values):
+@pytest.mark.parametrize("depth", [0, 5])
+def test_lbfgs_finds_each_lowest_eigenvector_as_it_would_alone(backend, complex_values, depth):
     matrices = conditioned(30, 4, 300, complex_values=complex_values)
     start, aims = vectors(3, complex_values=complex_values), np.array([1e-9, 1e-6, 1e-8])
-    reading, stops, diary = lbfgs(Rayleigh(backend, matrices).at(start), aims)
+    reading, stops, diary = lbfgs(Rayleigh(backend, matrices).at(start), aims, depth)
     assert set(stops) == {Stop.CONVERGED}
     assert reading.value == approx(1, abs=1e-11)
     assert (true_residuals(matrices, reading.point.x) <= aims).all()
     assert len(set(diary.iterations)) == 3
     for n in range(3):
-        _, _, alone = lbfgs(Rayleigh(backend, matrices[[n]]).at(start[[n]]), aims[n])
+        _, _, alone = lbfgs(Rayleigh(backend, matrices[[n]]).at(start[[n]]), aims[n], depth)
         assert diary.column(n, "value") == approx(alone.column(0, "value"), rel=1e-9)
         assert np.diff(diary.column(n, "value")).max() < 1e-13
         assert diary.column(n, "residual")[-2] > aims[n]
@@ -58,13 +59,14 @@ def test_lbfgs_keeps_a_norm_for_each_component(backend):
     assert WEIGHT * (host(reading.point.x) ** 2).sum(axis=2) == approx(populations)
 
 
-def test_lbfgs_is_as_fast_as_conjugate_gradients_and_uses_its_preconditioner(backend):
+@pytest.mark.parametrize("depth", [0, 5])
+def test_lbfgs_is_as_fast_as_conjugate_gradients_and_uses_its_preconditioner(backend, depth):
     """For 8 digits at κ = 300, those need at most ½√κ ln 2e8 steps; steepest descent, 2700."""
     matrices = with_spectra([[0, *np.geomspace(1, 300, SIZE - 1)]])
     steps = []
     for inverse in (None, np.linalg.inv(matrices + np.eye(SIZE))):
         iterate = Rayleigh(backend, matrices, inverse).at(near(matrices, 1e-3))
-        steps.append(lbfgs(iterate, 1e-8 * iterate.residual)[2].iterations[0])
+        steps.append(lbfgs(iterate, 1e-8 * iterate.residual, depth)[2].iterations[0])
     assert 30 < steps[0] < 0.5 * 300**0.5 * np.log(2e8)
     assert steps[1] < 0.5 * 2**0.5 * np.log(2e8)
 

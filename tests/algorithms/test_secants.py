@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from helpers import host
-from matrices import Dense, conditioned, vectors
+from matrices import WEIGHT, Dense, conditioned, vectors
 from pytest import approx
 
+from becalm._algorithms.conjugacy import Conjugacy
 from becalm._algorithms.secants import Secants
+from becalm._backends import Space
 
 
 def two_loops(gradient, pairs, first_guess):
@@ -48,3 +50,23 @@ def test_the_compact_form_is_the_two_loop_recursion(backend, depth, complex_valu
             gradient, hessians, guesses, pairs = (
                 v[::2] for v in (gradient, hessians, guesses, pairs)
             )
+
+
+def test_conjugate_directions_follow_polak_and_ribiere_and_restart(backend):
+    """Nocedal and Wright, equations 5.44 and 5.45, with a preconditioner."""
+    guesses, conjugacy = conditioned(7, 4, 3), Conjugacy(Space(backend, WEIGHT))
+    gradient = vectors(3, 2)
+    expected, restarts = gradient @ guesses, 0
+    for step in range(5):
+        found = conjugacy.direction(backend.asarray(gradient), Dense(backend, guesses))
+        assert host(found) == approx(expected, abs=1e-12)
+        after = 0.6 * (-1) ** step * gradient + 0.3 * vectors(3, 2, seed=step + 2)[: len(guesses)]
+        conjugacy.remember(found, None, *map(backend.asarray, (gradient, after)))
+        ratio = np.sum((after @ guesses) * (after - gradient), axis=(1, 2), keepdims=True)
+        ratio /= np.sum((gradient @ guesses) * gradient, axis=(1, 2), keepdims=True)
+        expected, gradient = after @ guesses + ratio.clip(min=0) * expected, after
+        restarts += (ratio < 0).sum()
+        if step == 2:
+            conjugacy.keep(np.array([0, 2]))
+            gradient, guesses, expected = gradient[::2], guesses[::2], expected[::2]
+    assert restarts

@@ -34,7 +34,7 @@ def test_the_backward_pass_takes_coarse_grids_and_single_precision(place):
     (slope,) = torch.autograd.grad(state.rms[0], beta, retain_graph=True)
     assert slope.item() == approx((up.rms[0] - down.rms[0]) / 2e-3, rel=1e-6)
     finest = [each for each in seen if each.shape == grid.shape]
-    assert len(finest) < 20 < len(seen) - len(finest)  # with no coarse grid, it takes about 60
+    assert len(finest) < 20 < len(seen) - len(finest)  # with no coarse grid, it takes about 50
 
     seen.clear()
     (state.density * noise).sum().backward()  # no coarse grid sees much of this
