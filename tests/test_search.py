@@ -103,7 +103,8 @@ def test_the_lower_of_two_rows_of_droplets_wins():
     problem = Problem(grid, "(x^2 + 9 * y^2 + 9 * z^2) / 2", 1000, terms=terms)
     state = solve(problem, starts=2, tol=1e-3)
     assert state.energy == approx(15.2485779, abs=1e-5)
-    assert state.minima == approx((15.2485779, 15.2506846), abs=5e-4)
+    assert len(state.minima) == 2
+    assert solve(problem, starts=1, tol=1e-3).energy == approx(15.2506846, abs=1e-5)
 
 
 def test_vortices_are_placed_finer_than_the_grid_and_noise_outside_is_ignored(backend):
