@@ -109,12 +109,25 @@ def test_each_rule_for_kappa_to_the_default_tolerance(backend, kappa):
     [
         [Problem(cube(8, 128), f"(x^2 - 9)^2 / 16 + x / {n}", -n / 100) for n in (100, 200, 150)],
         [Problem(cube(12, 192), TRAP, [[100, g], [g, 100]]) for g in (150, 300, 120)],
-        [Problem(cube(6, 40, 40), OVAL, 40, omega) for omega in (0.7, 0.2, -0.6)],
     ],
-    ids=["attractive", "immiscible", "vortices"],
+    ids=["attractive", "immiscible"],
 )
 def test_searches(backend, problems):
     states = assert_each_is_its_lone_solve(problems, starts=6, seed=2, backend=backend)
+    assert max(len(state.minima) for state in states) > 1
+
+
+def test_searches_among_vortices(backend):
+    """Only NumPy rounds a batch as it rounds one item, and soft modes magnify the difference."""
+    problems = [Problem(cube(6, 40, 40), OVAL, 40, omega) for omega in (0.7, 0.2, -0.6)]
+    options = {"starts": 6, "seed": 2, "backend": backend}
+    states = solve_many(problems, **options)
+    for state, problem in zip(states, problems, strict=True):
+        lone = solve(problem, **options)
+        assert float(state.energy) == approx(float(lone.energy), abs=1e-12)
+        assert len(state.minima) == len(lone.minima)
+        if backend.name == "numpy":
+            assert_same(state, lone)
     assert max(len(state.minima) for state in states) > 1
 
 
