@@ -23,6 +23,7 @@ _PROBE_STEPS = 200  # the tests' double wells take under 30
 # ψ is trusted above its mean size times the relative residual times this, within these bounds.
 # Below that, a well could be empty and the residual would not show it.
 _DISTRUST, _LEAST_TRUSTED, _MOST_TRUSTED = 3e4, 1e-6, 1e-3
+_AMPLE = 100  # times what is trusted; the state of a missed well has long decayed by there
 
 
 def signs(hamiltonian: Hamiltonian) -> Array:
@@ -74,7 +75,9 @@ def missed_wells(hamiltonian: Hamiltonian, reading: Reading, scale: Array) -> tu
     trace = basis.numbers(1e-12 * highest[items] * basis.volume**0.5)
     seed = basis.field(lambda psi, doubt: sign * (doubt + trace * abs(psi)), point.x, suspicion)
     del suspicion
-    found, states = _bound_states(Levels(_frozen(hamiltonian, point)), seed, reading)
+    found, states = _bound_states(
+        Levels(_frozen(hamiltonian, point, trusted[items], scale[items])), seed, reading
+    )
     if not len(found):
         return found, None
     hamiltonian, psi = take((hamiltonian, point.x), found)
@@ -95,13 +98,22 @@ def _suspicion(hamiltonian: Hamiltonian, point: Point, trusted: Array) -> tuple[
     return formula, point.x, hamiltonian.with_walls(point.cache.background)
 
 
-def _frozen(hamiltonian: Hamiltonian, point: Point) -> Hamiltonian:
-    """The linear problem in the state's own mean field, less μ."""
+def _frozen(hamiltonian: Hamiltonian, point: Point, trusted: Array, scale: Array) -> Hamiltonian:
+    """The linear problem in the state's own mean field, less μ.
+
+    Noise dips below μ all along the cloud's edge, with no barrier before the cloud. A probe from
+    there would slowly turn into the state itself, so the ground is raised where that is ample.
+    """
+    basis, sign = hamiltonian.basis, signs(hamiltonian)
 
     def formula(psi: Array, trap: Array) -> Array:
         return trap + hamiltonian.mean_field.potential(abs2(psi)) - point.multipliers
 
-    field = hamiltonian.basis.field(formula, point.x, point.cache.background)
+    field = basis.field(formula, point.x, point.cache.background)
+    if hamiltonian.noisy.any():
+        ample = basis.numbers(_AMPLE * trusted / basis.volume**0.5)
+        inside = basis.xp.astype(sign * point.x > ample, field.dtype)
+        field = field + basis.numbers(hamiltonian.noisy * scale) * inside
     return hamiltonian.in_trap(field, lambda term: not (term.local or term.convolution))
 
 

@@ -89,9 +89,9 @@ class _Trial(LBFGS):
 
 
 def _suits_single_precision(hamiltonian: Hamiltonian, trials: Trials) -> Array:
-    """The long descents among vortices need few digits, unless an offset in V uses those up."""
+    """Long descents among vortices or droplets need few digits, unless V's offset uses those up."""
     basis, convexity = hamiltonian.basis, hamiltonian.convexity
-    if not convexity.circulating or convexity.attractive:
+    if not (hamiltonian.long_range or (convexity.circulating and not convexity.attractive)):
         return host.zeros(hamiltonian.size, bool)
     size = basis.read(basis.inner(basis.density(trials.psi), abs(hamiltonian.potential)))
     return (size <= _DIGITS_TO_SPARE * trials.scale) & fits_single_precision(hamiltonian)
