@@ -202,7 +202,7 @@ class Fragile(Saturating):
         return super().potential(density)
 
 
-PLANE = Problem(cube(6, 40, 40), TRAP, 3)
+PLANE = Problem(cube(6, 40, 40), TRAP, -1)
 WITH_TERMS = LINE.replace(beta=0, terms=[PowerLaw(-0.1, 6), Fragile(1.0)])
 
 
@@ -313,3 +313,17 @@ def test_any_iterable_will_do_even_an_empty_one():
 def test_a_mistake_in_the_call_is_raised_at_once(problems, options, error, words):
     with pytest.raises(error, match=words):
         solve_many(problems, **options)
+
+
+def test_a_callback_that_fails_for_one_item_costs_the_others_nothing():
+    seen = []
+
+    def callback(step):
+        seen.append((step.item, step.iteration))
+        if (step.item, step.iteration) == (1, 3):
+            raise KeyError("mine")
+
+    with pytest.warns(ConvergenceWarning, match="problem 1 failed with KeyError"):
+        states = solve_many(LINES, callback=callback)
+    assert [state is None for state in states] == [n == 1 for n in range(len(LINES))]
+    assert len(seen) == len(set(seen))

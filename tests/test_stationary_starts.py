@@ -36,11 +36,14 @@ def test_a_saddle_is_not_converged_when_cut_short(backend, saddle, method, limit
 
 def test_nor_with_the_papers_method(saddle):
     assert not quietly(MIXTURE, SLP(0.01), initial=saddle, max_iterations=0).converged
+    with pytest.warns(ConvergenceWarning, match="is a saddle"):
+        assert not solve(MIXTURE, SLP(0.01), initial=saddle, tol=1e-3).converged
+    assert solve(MIXTURE, SLP(0.01), initial=solve(MIXTURE, starts=1), tol=1e-3).converged
 
 
 @METHODS
 @pytest.mark.parametrize(
-    ("precision", "tol"), [*product(["backend"], [None, 1e-4, 1e-2, 1.0]), ("single", None)]
+    ("precision", "tol"), [*product(["backend", "single"], [None, 1e-2, 1.0]), ("backend", 1e-4)]
 )
 def test_a_saddle_is_left_whatever_the_tolerance(place, request, saddle, method, tol, precision):
     backend = request.getfixturevalue(precision)
@@ -49,7 +52,7 @@ def test_a_saddle_is_left_whatever_the_tolerance(place, request, saddle, method,
 
 
 @METHODS
-@pytest.mark.parametrize(("limit", "tol"), [(0, None), (1, None), (3, None), (0, 1e-2)])
+@pytest.mark.parametrize(("limit", "tol"), [(0, None), (1, None), (3, None), (0, 1e-2), (1, 1e-2)])
 def test_a_run_that_was_cut_short_on_a_saddle_leaves_it_when_resumed(
     saddle, method, limit, tol, tmp_path
 ):

@@ -142,9 +142,7 @@ def spoiled(backend, cause):
     """A grid, and three items of which the second fails."""
     grid = cube(5, 20, 20, 20) if cause == "collapse" else cube(5, 32, 32)
     trap = sum(x * x for x in grid.coordinates(backend)) / 2
-    traps, betas = torch.stack([trap, trap, 1.1 * trap]), backend.asarray([1.0, 1.0, 0.5])
-    if cause == "collapse":  # so that all three take one route
-        betas = -betas
+    traps, betas = torch.stack([trap, trap, 1.1 * trap]), backend.asarray([-1.0, -1.0, -0.5])
     if cause == "nan":
         traps[1, 3, 4] = torch.nan
     else:

@@ -1,6 +1,6 @@
-"""Conjugate directions, by the rule of Polak and Ribière, with Powell's restart.
+"""Conjugate directions: Polak and Ribière's rule, kept positive (Gilbert and Nocedal, 1992).
 
-After an exact line search these are the directions of L-BFGS with one pair, at a third of the cost.
+After an exact line search these are the directions of L-BFGS with one pair, in fewer passes.
 """
 
 from becalm._algorithms.objective import Preconditioner

@@ -10,9 +10,9 @@ from becalm._algorithms.secants import Secants
 from becalm._backends import Array, host
 from becalm._backends.batch import Batched, choose, which
 
-# The distance over which a preconditioner stays good. Tuned on the benchmarks: building one costs
-# about half an iteration, and the first few steps change the local curvature entirely.
-_STALE_AFTER = 0.1
+# The distance over which a preconditioner stays good. Never renewing it costs up to 15 times the
+# iterations from a poor start. It is no trust radius, or round-off would decide after a full step.
+_STALE_AFTER = 0.105
 # A residual within this many round-offs is noise, and one within ten times that is near the floor.
 _FLOOR = 8
 # Steps without progress before giving up. Soft modes can creep for a thousand steps and then go on.

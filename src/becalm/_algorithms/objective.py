@@ -12,7 +12,7 @@ from becalm._backends import Array, Space
 from becalm._backends.batch import Batched, choose, put
 from becalm._errors import RangeError
 
-# Two values that differ by fewer round-offs than this are equal. Sums over a grid lose 2 to 4.
+# Two values that differ by fewer round-offs than this are equal. A value is several long sums.
 VALUE_SLACK = 16
 
 

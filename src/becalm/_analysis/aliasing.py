@@ -17,7 +17,7 @@ from becalm._model.grid import Grid, fast_size
 
 # Of the energy scale. A kink such as |x| on an ordinary grid costs about this much.
 _MATTERS = 1e-4
-# Points along an axis, by dimension, for the quick look. They cost a few percent of a small solve.
+# Points along an axis, by dimension, for the quick look. They cost under a tenth of a small solve.
 # As primes they keep in step with no grid, so no wave can hide from both.
 _LOOK = {1: 2003, 2: 199, 3: 47}
 _FINE = {1: 2**14, 2: 2**18, 3: 2**19}  # points in all, for the effect on the energy

@@ -8,7 +8,7 @@ from becalm._errors import ModelWarning
 from becalm._operators.hamiltonian import Hamiltonian
 
 # The share of the kinetic energy in the tail, beyond which a peak is the grid's doing. A state on
-# one point has a third of it there, and a 2D gas at 94% of collapse on a fair grid has under 1e-4.
+# one point has a third of it there, and one that draws no ResolutionWarning has about 1e-5.
 _SPIKE = 1e-2
 # A spike collapses if its energy is still negative at this many times its density. Beyond that,
 # whatever might hold it up acts far below any scale that a grid could reach.
@@ -25,6 +25,11 @@ def spikes(basis: Basis, spectrum: PowerSpectrum) -> Array:
 def collapses(hamiltonian: Hamiltonian, psi: Array, spectrum: PowerSpectrum) -> dict[int, str]:
     """The items that have shrunk to a spike with no lower bound on its energy, each with why."""
     basis = hamiltonian.basis
+    # A user's term is squeezed even if it says that it repels.
+    if not (
+        hamiltonian.convexity.attractive or any(t.traits.self_binding for t in hamiltonian.terms)
+    ):
+        return {}
     if not len(items := host.flatnonzero(spikes(basis, spectrum))):
         return {}
     part, psi = hamiltonian.take(items), take(psi, items)

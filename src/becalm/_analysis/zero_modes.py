@@ -18,8 +18,8 @@ def zero_modes(hessian: Hessian) -> tuple[Array, ...]:
         host.array([basis.backend.fetch(*(basis.inner(a, b) for b in others)) for a in motions]).T
         for others in (motions, [hessian(motion) for motion in motions])
     )
-    # A state at the default tolerance shows a zero mode's curvature as about 1e-8 of this energy,
-    # and the grid's own roughness adds more. True soft modes lie above 1e-5.
+    # Of this energy, a zero mode's curvature is about the state's residual, 1e-8 by default, plus
+    # what the grid's own lack of symmetry adds. A hundred times that counts as zero.
     scale, eps = (
         internal_energy(hessian.hamiltonian, point.x, point.cache.linear),
         basis.backend.eps,

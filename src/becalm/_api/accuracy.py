@@ -139,8 +139,8 @@ class _Solves:
         terms = [term for term in plain.terms if not isinstance(term, StoredTerm)]
         if not (solvable := len(terms) == len(plain.terms)):
             plain = plain.replace(terms=terms)
-        bound = bind([Job(plain, plain, basis, state._origin.potential, None, False)])
-        return StateView(state, bound.hamiltonian, bound.offsets[0], solvable)
+        assembly = bind([Job(plain, plain, basis, state._origin.potential, None, False)])
+        return StateView(state, assembly.hamiltonian, assembly.offsets[0], solvable)
 
     def fits(self, problem: Problem) -> bool:
         assert isinstance(self._backend, Backend)  # since the first solve

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from becalm._analysis.gauge import unit_phase
 from becalm._analysis.observables import Observables, observe
-from becalm._api.binding import Bound, lowered, without_walls
+from becalm._api.binding import Assembly, lowered, without_walls
 from becalm._api.jobs import Job
 from becalm._backends import Array, is_complex
 from becalm._backends.batch import join
@@ -22,12 +22,16 @@ from becalm._operators.hamiltonian import Hamiltonian
 
 
 def with_graph(
-    jobs: Sequence[Job], bound: Bound, seen: Observables, converged: Array, labels: Sequence[str]
+    jobs: Sequence[Job],
+    assembly: Assembly,
+    seen: Observables,
+    converged: Array,
+    labels: Sequence[str],
 ) -> Observables:
     """The same observables, attached to the jobs' parameters. A label begins an item's warnings."""
     from becalm._backends.torch_autograd import with_gradient
 
-    plain, basis = bound.hamiltonian, bound.hamiltonian.basis
+    plain, basis = assembly.hamiltonian, assembly.hamiltonian.basis
 
     def warn(doubts: dict[int, str], gradient: Array) -> None:
         if not converged.all():
@@ -49,7 +53,7 @@ def with_graph(
         return -response.solution
 
     with basis.backend.running(recording=True):
-        live = _live(jobs, bound)
+        live = _live(jobs, assembly)
         # A gas at rest answers a rotation with its phase, so then even a real state is complex.
         solution = live.admit(seen.psi)
         action = live(solution)
@@ -60,11 +64,11 @@ def with_graph(
         return observe(live, evaluate(live, psi))._replace(energy=energy, residual=seen.residual)
 
 
-def _live(jobs: Sequence[Job], bound: Bound) -> Hamiltonian:
-    basis, support = bound.hamiltonian.basis, bound.hamiltonian.sphere.support
+def _live(jobs: Sequence[Job], assembly: Assembly) -> Hamiltonian:
+    basis, support = assembly.hamiltonian.basis, assembly.hamiltonian.sphere.support
     potential, problems = join([job.potential for job in jobs]), [job.problem for job in jobs]
     if support is not None:
         potential, _ = without_walls(basis, potential)
     tracked = basis.backend.tracks(problems[0].omega)
     omegas = None if tracked else [job.plain.omega for job in jobs]
-    return assemble(problems, basis, lowered(basis, potential, bound.offsets), support, omegas)
+    return assemble(problems, basis, lowered(basis, potential, assembly.offsets), support, omegas)

@@ -15,7 +15,7 @@ from becalm._api.autograd import with_graph
 from becalm._api.binding import bind, samplers
 from becalm._api.checkpoint import Checkpoint
 from becalm._api.jobs import Job, largest_batch
-from becalm._api.observers import Progress, Step, calling
+from becalm._api.observers import Callback, Progress, Step
 from becalm._api.remote import runner_on
 from becalm._backends import Array, host, is_complex
 from becalm._backends.batch import groups, in_pieces
@@ -82,38 +82,39 @@ class _Batch:
         self._estimator = estimator
         self._basis, self.backend = jobs[0].basis, jobs[0].basis.backend
         self._complex_start = jobs[0].start is not None and is_complex(jobs[0].start)
+        self._errors: dict[int, Exception] = {}  # of the callback
 
     def parts(self) -> list[Array]:
         """The places of the jobs that take the same route, which only their values can tell."""
         with self.backend.running():
-            self._bound = bind(self._jobs)
-            hamiltonian = self._bound.hamiltonian
+            self._assembly = bind(self._jobs)
+            hamiltonian = self._assembly.hamiltonian
             self._refused = refusals(hamiltonian)
         if len(self._jobs) == 1:
             return [self._places]
         convexity = convexities(self._basis, hamiltonian.terms, hamiltonian.size)
         refused = (n in self._refused for n in range(hamiltonian.size))
-        routes = zip(convexity, self._bound.walled.tolist(), refused, strict=True)
+        routes = zip(convexity, self._assembly.walled.tolist(), refused, strict=True)
         return [self._places[items] for items in groups(routes).values()]
 
     def solve(self) -> Sequence[Result]:
         if self._refused:
             return [NoGroundStateError(self._refused[n]) for n in range(len(self._jobs))]
-        bound, options = self._bound, self._options
-        run = Run(self._basis, bound.energy_offsets)
+        assembly, options = self._assembly, self._options
+        run = Run(self._basis, assembly.energy_offsets)
         with ExitStack() as stack:
             with self.backend.running():
                 keeper = self._watch(run, stack)
                 resumed = keeper.resume(run) if keeper else None
                 runner = runner_on(options.executor)
                 outcome = minimise(
-                    bound.hamiltonian, self._settings, run, bound.start, resumed, runner
+                    assembly.hamiltonian, self._settings, run, assembly.start, resumed, runner
                 )
             results = self._results(outcome, run)
             if keeper and isinstance(results[0], GroundState):
                 with self.backend.running():
                     keeper.finish(results[0], run, outcome)
-        return results
+        return [self._errors.get(n, result) for n, result in enumerate(results)]
 
     def _origin(self, job: Job) -> Origin:
         return Origin(
@@ -122,17 +123,14 @@ class _Batch:
 
     def _watch(self, run: Run, stack: ExitStack) -> Checkpoint | None:
         """Give the run its observers."""
-        (callback, progress, path, *_), job, ranks = (
-            self._options,
-            self._jobs[0],
-            self.backend.ranks,
-        )
-        keeper = None if path is None else Checkpoint(path, job, self._bound, self._origin(job))
-        if callback:
-            finest = self._bound.hamiltonian
-            run.observers.append(
-                calling(callback, job.plain, finest, self._complex_start, self._places)
-            )
+        options, job, ranks = self._options, self._jobs[0], self.backend.ranks
+        path, progress = options.checkpoint, options.progress
+        keeper = None if path is None else Checkpoint(path, job, self._assembly, self._origin(job))
+        if options.callback:
+            finest, start = self._assembly.hamiltonian, self._complex_start
+            callback = Callback(options.callback, job.plain, finest, start, self._places)
+            run.observers.append(callback)
+            self._errors = callback.errors
         if keeper:
             run.observers.append(stack.enter_context(keeper))
         if Progress.is_wanted(progress) and ranks.rank == 0:
@@ -145,26 +143,26 @@ class _Batch:
         """With its free phases fixed, and complex if the start was."""
         psi, linear = point.x, point.cache.linear
         if is_complex(psi) and isinstance(self._settings.method, RLBFGS | None):
-            phase = unit_phase(self._bound.hamiltonian, psi)
+            phase = unit_phase(self._assembly.hamiltonian, psi)
             psi, linear = phase * psi, phase * linear
         elif self._complex_start:
             psi, linear = map(self.backend.as_complex, (psi, linear))
         return point._replace(x=psi, cache=point.cache._replace(linear=linear))
 
     def _results(self, outcome: Outcome, run: Run) -> list[Result]:
-        bound, jobs = self._bound, self._jobs
+        assembly, jobs = self._assembly, self._jobs
         with self.backend.running():
-            seen = observe(bound.hamiltonian, self._in_gauge(outcome.point))
-            verdicts = judge(bound.hamiltonian, seen, outcome.stop, samplers(jobs, bound))
-            energies = (self._basis.read(seen.energy) + bound.energy_offsets).tolist()
+            seen = observe(assembly.hamiltonian, self._in_gauge(outcome.point))
+            verdicts = judge(assembly.hamiltonian, seen, outcome.stop, samplers(jobs, assembly))
+            energies = (self._basis.read(seen.energy) + assembly.energy_offsets).tolist()
         converged = (outcome.stop == Stop.CONVERGED) & [
             n not in outcome.doubts for n in range(len(jobs))
         ]
         with self.backend.running(recording=True):
             if jobs[0].tracked:
                 labels = [self._options.label.format(place) for place in self._places]
-                seen = with_graph(jobs, bound, seen, converged, labels)
-            shown = shown_observables(jobs[0].plain, self._basis, bound.with_offsets(seen))
+                seen = with_graph(jobs, assembly, seen, converged, labels)
+            shown = shown_observables(jobs[0].plain, self._basis, assembly.with_offsets(seen))
         results: list[Result] = []
         for n, (job, search) in enumerate(zip(jobs, run.searches, strict=True)):
             (why, warnings), doubts = verdicts[n], outcome.doubts.get(n, [])

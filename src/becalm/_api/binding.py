@@ -19,7 +19,7 @@ from becalm._operators.hamiltonian import Hamiltonian
 from becalm._problem import has_fixed_total_only
 
 
-class Bound(NamedTuple):
+class Assembly(NamedTuple):
     """A batch of plain numbers, with no graph. `take` applies to it."""
 
     hamiltonian: Hamiltonian
@@ -45,12 +45,12 @@ class Bound(NamedTuple):
         )
 
 
-def bind(jobs: Sequence[Job]) -> Bound:
+def bind(jobs: Sequence[Job]) -> Assembly:
     basis, problems = jobs[0].basis, [job.plain for job in jobs]
     potential = join([basis.backend.detach(job.potential) for job in jobs])
     least, greatest = _range(basis, potential)
     if not (least > -math.inf).all() or host.isnan(greatest).any():
-        _refuse_values("potential", basis, potential)
+        _require_finite("potential", basis, potential)
     if (least == math.inf).any():
         raise InputError("potential is infinite at every point, so there is no room for the gas")
     walled, support = (greatest == math.inf).any(axis=1), None
@@ -64,16 +64,16 @@ def bind(jobs: Sequence[Job]) -> Bound:
     offsets = host.where(abs(least) > basis.highest_kinetic, least, 0.0)
     hamiltonian = assemble(problems, basis, lowered(basis, potential, offsets), support)
     extremes = (least - offsets).min(axis=1), (greatest - offsets).max(axis=1)
-    vars(hamiltonian)["potential_range"] = extremes
+    hamiltonian = hamiltonian.with_attributes(potential_range=extremes)
     start = (
         None
         if jobs[0].start is None
         else _normalised(join([job.start for job in jobs]), hamiltonian)
     )
-    return Bound(hamiltonian, start, walled, offsets)
+    return Assembly(hamiltonian, start, walled, offsets)
 
 
-def samplers(jobs: Sequence[Job], bound: Bound) -> list[Sampler | None]:
+def samplers(jobs: Sequence[Job], assembly: Assembly) -> list[Sampler | None]:
     """For each job whose potential has a formula or a function: that, less its offset."""
 
     def is_continuous(field: Any) -> bool:
@@ -93,7 +93,7 @@ def samplers(jobs: Sequence[Job], bound: Bound) -> list[Sampler | None]:
         return basis.xp.where(known, values, implied)
 
     return [
-        partial(between_points, job.problem.potential, bound.offsets[n : n + 1])
+        partial(between_points, job.problem.potential, assembly.offsets[n : n + 1])
         if any(map(is_continuous, leaves(job.problem.potential)))
         else None
         for n, job in enumerate(jobs)
@@ -120,7 +120,7 @@ def _range(basis: Basis, field: Array) -> tuple[Array, Array]:
     return -depth.reshape(field.shape[:2]), height.reshape(field.shape[:2])
 
 
-def _refuse_values(name: str, basis: Basis, field: Array) -> None:
+def _require_finite(name: str, basis: Basis, field: Array) -> None:
     with basis.backend.ranks.together():
         for values in basis.backend.to_host(basis.unflat(field)):
             finite_values(name, values[0] if len(values) == 1 else values, name == "potential")
@@ -131,7 +131,7 @@ def _normalised(psi: Array, hamiltonian: Hamiltonian) -> Array:
     psi = sphere.confine(psi)
     peaks = basis.read(basis.largest(abs, psi))
     if not host.isfinite(peaks).all():
-        _refuse_values("initial", basis, psi)
+        _require_finite("initial", basis, psi)
     psi = psi / basis.numbers(host.where(peaks > 0, peaks, 1.0))  # so that no square overflows
     norms = basis.backend.fetch(sphere.per_norm(basis.dot(psi, psi))).min(axis=1)
     if not norms.min() > 0:

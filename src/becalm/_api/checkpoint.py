@@ -8,7 +8,7 @@ from typing import Self
 
 from becalm._algorithms.driver import ends_the_run
 from becalm._analysis.observables import observe
-from becalm._api.binding import Bound, without_walls
+from becalm._api.binding import Assembly, without_walls
 from becalm._api.jobs import Job
 from becalm._backends import Array, host, parts
 from becalm._basis.basis import Basis
@@ -31,11 +31,13 @@ _COST = 0.05  # the share of the run that writing may take
 class Checkpoint:
     """An observer of a lone item. If the run is interrupted within it, the last step is kept."""
 
-    def __init__(self, path: str | PathLike[str], job: Job, bound: Bound, origin: Origin) -> None:
+    def __init__(
+        self, path: str | PathLike[str], job: Job, assembly: Assembly, origin: Origin
+    ) -> None:
         self._ranks = origin.basis.backend.ranks
         self._path = writable_path(path, "checkpoint", self._ranks)
-        self._job, self._bound, self._origin = job, bound, origin
-        self._signature = _signature(bound)
+        self._job, self._assembly, self._origin = job, assembly, origin
+        self._signature = _signature(assembly)
         self._due = time.monotonic() + _SECONDS
         self._last: tuple[Run, Snapshot] | None = None
 
@@ -43,7 +45,7 @@ class Checkpoint:
         """Put the run where the file left it, and return its state, if it has taken a step."""
         if not self._ranks.any(self._path.exists()):
             return None
-        levels = levels_for(self._bound.hamiltonian, self._origin.settings)
+        levels = levels_for(self._assembly.hamiltonian, self._origin.settings)
         state, resume = read_checkpoint(self._path, self._origin.basis.backend, levels.shapes)
         if difference := self._difference(state, resume):
             raise InputError(
@@ -107,8 +109,10 @@ class Checkpoint:
         write_result(state, self._path, self._resume(run, elsewhere))
 
     def _write(self, run: Run, snapshot: Snapshot) -> None:
-        finest, problem = self._bound.hamiltonian, self._job.problem
-        seen = self._bound.with_offsets(observe(finest, evaluate(finest, carry(snapshot, finest))))
+        finest, problem = self._assembly.hamiltonian, self._job.problem
+        seen = self._assembly.with_offsets(
+            observe(finest, evaluate(finest, carry(snapshot, finest)))
+        )
         (observables,) = shown_observables(problem, finest.basis, seen)
         state = ground_state(problem, observables, self._origin, run.history(0))
         coarse = snapshot.basis.grid != finest.basis.grid
@@ -131,11 +135,11 @@ def _same_field(basis: Basis, ours: Array, theirs: Array) -> bool:
     )
 
 
-def _signature(bound: Bound) -> list[float]:
+def _signature(assembly: Assembly) -> list[float]:
     """A few overlaps that tell one start from another, on any backend and any number of ranks."""
-    if bound.start is None:
+    if assembly.start is None:
         return []
-    basis = bound.hamiltonian.basis
+    basis = assembly.hamiltonian.basis
     overlaps = []
     for waves in (1.0, 4.3, 17.9):
         phase = sum(
@@ -144,7 +148,7 @@ def _signature(bound: Bound) -> list[float]:
         )
         probe = basis.spread(basis.xp.cos(phase + waves)) / math.sqrt(basis.volume)
         overlaps += [
-            basis.dot(probe, part) for part in parts(basis.backend.as_complex(bound.start))
+            basis.dot(probe, part) for part in parts(basis.backend.as_complex(assembly.start))
         ]
     signature: list[float] = basis.backend.fetch(*overlaps)[:, 0].tolist()
     return signature

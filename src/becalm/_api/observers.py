@@ -13,7 +13,7 @@ from becalm._algorithms.driver import Record
 from becalm._backends import Array, host
 from becalm._backends.batch import take
 from becalm._ground.levels import carry
-from becalm._ground.run import Observer, Run, Snapshot
+from becalm._ground.run import Run, Snapshot
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._problem import Problem
 from becalm._result import shown_fields
@@ -36,32 +36,49 @@ class Step:
         return self._state()
 
 
-def calling(
-    callback: Callable[[Step], Any],
-    problem: Problem,
-    finest: Hamiltonian,
-    complex_start: bool,
-    places: Array,
-) -> Observer:
-    """`places` has each item's place in the user's list."""
+class Callback:
+    """The user's function, as an observer. `places` has each item's place in the user's list.
 
-    def state(snapshot: Snapshot, index: int, item: int) -> Array:
-        psi = carry(take(snapshot, host.array([index])), finest.take(host.array([item])))
-        psi = finest.basis.backend.as_complex(psi) if complex_start else psi
-        return shown_fields(problem, finest.basis, 1 * psi)[0]  # a copy, which the user may change
+    In a batch, an error that it raises stops that item alone, and is kept in `errors`.
+    """
 
-    def observe(run: Run, snapshot: Snapshot) -> Array:
+    def __init__(
+        self,
+        function: Callable[[Step], Any],
+        problem: Problem,
+        finest: Hamiltonian,
+        complex_start: bool,
+        places: Array,
+    ) -> None:
+        self._function, self._problem, self._finest = function, problem, finest
+        self._complex_start, self._places = complex_start, places.tolist()
+        self.errors: dict[int, Exception] = {}
+
+    def __call__(self, run: Run, snapshot: Snapshot) -> Array:
         wishes, last = [], run.last_record()
         columns = run.items, run.iterations, last.tau, last.value, last.residual
         for index, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
             item, iteration, tau, energy, residual = row
-            tau, psi = None if math.isnan(tau) else tau, partial(state, snapshot, index, item)
+            tau, psi = None if math.isnan(tau) else tau, partial(self._state, snapshot, index, item)
             wishes.append(
-                bool(callback(Step(iteration, tau, energy, residual, int(places[item]), psi)))
+                self._ask(item, Step(iteration, tau, energy, residual, self._places[item], psi))
             )
         return wishes
 
-    return observe
+    def _ask(self, item: int, step: Step) -> bool:
+        try:
+            return bool(self._function(step))
+        except Exception as error:
+            if len(self._places) == 1 or self._finest.basis.backend.ranks.size > 1:
+                raise
+            self.errors[item] = error
+            return True
+
+    def _state(self, snapshot: Snapshot, index: int, item: int) -> Array:
+        basis = self._finest.basis
+        psi = carry(take(snapshot, host.array([index])), self._finest.take(host.array([item])))
+        psi = basis.backend.as_complex(psi) if self._complex_start else psi
+        return shown_fields(self._problem, basis, 1 * psi)[0]  # a copy, which the user may change
 
 
 class Progress:

@@ -32,6 +32,7 @@ class Batched:
         self.__dict__ = vars(self.take(items))
 
     def with_attributes(self, **changes: Any) -> Self:
+        """A copy with these changes. One to a cached property spares working it out anew."""
         twin = object.__new__(type(self))
         vars(twin).update(self.__getstate__(), **changes)
         return twin

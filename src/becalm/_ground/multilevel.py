@@ -22,7 +22,7 @@ from becalm._operators.scales import energy_scale, fits_single_precision
 _BEYOND_TRUNCATION = 0.02  # a coarse grid is solved to this fraction of its own error
 _FIRST_AIM, _FIRST_AIM_WHEN_NEAR = 1e-2, 1e-3  # of the residual, until that error can be measured
 _SHORT_OF_THE_AIM = 0.5  # of the final residual, so that the user's grid has nothing left to do
-_SMALL = 2**15  # points, below which set-up and conversions cost as much as the arithmetic
+SMALL_GRID = 2**15  # points, below which set-up and conversions cost as much as they save
 
 
 class Plan(NamedTuple):
@@ -63,7 +63,7 @@ def single_precision_pays(hamiltonian: Hamiltonian) -> Array:
     """For linear solves with the Hessian. Only a convex problem has no soft mode to lose."""
     basis = hamiltonian.basis
     if (
-        basis.unknowns >= _SMALL
+        basis.unknowns >= SMALL_GRID
         and basis.backend.precision == "float64"
         and hamiltonian.convexity.convex
     ):
@@ -89,7 +89,7 @@ def entry_levels(plan: Plan, psi: Array) -> Array:
     return found
 
 
-def climb(
+def multilevel_descent(
     plan: Plan, states: Scattered, first: Array = None, stops: Array = Stop.NOT_YET
 ) -> Reached:
     """Descend on each level that has something to add, from the first or the state's own.
@@ -147,7 +147,7 @@ def _next_worth_solving(levels: Levels, level: int) -> int:
     """Setting up a small grid costs more than it saves, unless it is a good step finer."""
     points = [math.prod(shape) for shape in levels.shapes]
     finest = levels.finest.basis
-    least = min(3 * points[level], _SMALL * finest.points // finest.unknowns)
+    least = min(3 * points[level], SMALL_GRID * finest.points // finest.unknowns)
     return next((n for n in range(level + 1, levels.exact) if points[n] > least), levels.exact)
 
 

@@ -10,15 +10,14 @@ from becalm._backends.batch import put, take, which
 from becalm._basis.resample import resample
 from becalm._basis.tails import PowerSpectrum
 from becalm._ground.levels import Levels, Scattered, carry, coarse_to_fine
-from becalm._ground.multilevel import single_precision_pays
+from becalm._ground.multilevel import SMALL_GRID, single_precision_pays
 from becalm._ground.run import Snapshot
 from becalm._operators.energy import evaluate
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.hessian import Hessian
 from becalm._operators.scales import internal_energy
 
-_STEPS, _COARSE_STEPS = 5000, 100  # a convex problem takes about 30, and soft vortex modes 1000
-_WORTH_COARSENING = 2**15  # points, below which set-up costs as much as it saves
+_STEPS, _COARSE_STEPS = 5000, 100  # tens will do for a convex problem, but not for soft modes
 _ALONG_ZERO_MODES = 1e-3  # of the source; a symmetric loss has less there, from the grid alone
 
 
@@ -56,7 +55,7 @@ def _respond(hamiltonian: Hamiltonian, psi: Array, source: Array) -> Response:
                 f"does ({along[item]:.1e} of its gradient). That part was left out. Use a loss "
                 "with the problem's symmetry, or break that symmetry in the potential"
             )
-    if hamiltonian.convexity.convex and basis.points >= _WORTH_COARSENING:
+    if hamiltonian.convexity.convex and basis.points >= SMALL_GRID:
         levels = Levels(hamiltonian)
         if levels.top:
             system.start_from(_from_coarse_grids(levels, psi, source, tolerance))

@@ -1,4 +1,4 @@
-"""The way to the true minimum: a start, a search where one is needed, and the climb."""
+"""The way to the true minimum: a start, a search where one is needed, and finer grids."""
 
 from becalm._algorithms.driver import Stop, ends_the_run
 from becalm._algorithms.objective import VALUE_SLACK, Iterate
@@ -6,15 +6,16 @@ from becalm._backends import Array, host
 from becalm._backends.batch import choose, put, take, which
 from becalm._ground.levels import Levels, Scattered
 from becalm._ground.methods import RLBFGS, Settings
-from becalm._ground.multilevel import Plan, Reached, climb, entry_levels
+from becalm._ground.multilevel import Plan, Reached, entry_levels, multilevel_descent
 from becalm._ground.outcome import Outcome, shortfall
 from becalm._ground.run import Run, Snapshot
+from becalm._ground.saddles import with_saddles_doubted
 from becalm._ground.schedule import relax
+from becalm._ground.search.grid_choice import choose_grids
 from becalm._ground.search.multistart import search
-from becalm._ground.search.scouting import scout
 from becalm._ground.search.starts import first_starts
 from becalm._ground.search.trial import Runner, run_here
-from becalm._ground.symmetry import symmetric_climb
+from becalm._ground.symmetry import symmetric_descent
 from becalm._ground.tolerance import residual_goal
 from becalm._ground.wells import missed_wells, without_nodes
 from becalm._operators.energy import Energy
@@ -23,7 +24,7 @@ from becalm._operators.scales import energy_scale
 
 _ITERATIONS = 50_000  # the slowest lattices of vortices take 10 000
 _WELL_ROUNDS = 5  # each fills every well that it finds, so a second is already rare
-# Of the energy scale. A disturbed saddle has about 1e-4, so a looser tolerance would accept it.
+# Of the energy scale. A disturbed saddle has under 1e-3, which a loose tolerance would accept.
 _TELLS_A_SADDLE = 1e-6
 
 
@@ -40,7 +41,10 @@ def minimise(
     if not isinstance(method, RLBFGS | None):
         psi = resumed.psi if resumed else start
         psi = first_starts(hamiltonian, settings.seed) if psi is None else hamiltonian.admit(psi)
-        return relax(hamiltonian, psi, method, run, settings.tol, settings.max_iterations)
+        outcome = relax(hamiltonian, psi, method, run, settings.tol, settings.max_iterations)
+        return (
+            outcome if start is None else with_saddles_doubted(hamiltonian, outcome, settings.seed)
+        )
     plan = Plan(
         levels_for(hamiltonian, settings),
         run,
@@ -52,10 +56,10 @@ def minimise(
     )
     if hamiltonian.convexity.convex:
         reached = _to_the_only_minimum(plan, start, resumed)
-    elif start is not None and not resumed:
-        reached = _to_a_nearby_minimum(plan, hamiltonian.admit(start), settings.seed)
+    elif start is not None:
+        reached = _to_a_nearby_minimum(plan, hamiltonian.admit(start), resumed, settings.seed)
     else:
-        reached = _to_the_lowest_minimum(plan, settings, start, resumed, runner)
+        reached = _to_the_lowest_minimum(plan, settings, resumed, runner)
     return Outcome(reached.reading.point, reached.stop, _doubts(plan, reached))
 
 
@@ -83,12 +87,14 @@ def _doubts(plan: Plan, reached: Reached) -> dict[int, list[str]]:
 def _to_the_only_minimum(plan: Plan, start: Array | None, resumed: Snapshot | None) -> Reached:
     finest = plan.levels.finest
     if start is None:
-        best = symmetric_climb(plan, resumed)
+        best = symmetric_descent(plan, resumed)
     elif resumed:
-        best = climb(plan, Scattered(resumed))
+        best = multilevel_descent(plan, Scattered(resumed))
     else:
         start = without_nodes(finest, start)
-        best = climb(plan, Scattered(Snapshot(finest.basis, start)), entry_levels(plan, start))
+        best = multilevel_descent(
+            plan, Scattered(Snapshot(finest.basis, start)), entry_levels(plan, start)
+        )
     items = host.flatnonzero(~ends_the_run(best.stop))
     for _ in range(_WELL_ROUNDS):
         if not len(items):
@@ -99,7 +105,7 @@ def _to_the_only_minimum(plan: Plan, start: Array | None, resumed: Snapshot | No
             break
         old, new = (
             take(best, items),
-            climb(take(plan, items), Scattered(Snapshot(finest.basis, psi))),
+            multilevel_descent(take(plan, items), Scattered(Snapshot(finest.basis, psi))),
         )
         lower = new.reading.value < old.reading.value - VALUE_SLACK * old.reading.noise
         # A descent that was cut short has not cleared the first state of suspicion.
@@ -109,7 +115,7 @@ def _to_the_only_minimum(plan: Plan, start: Array | None, resumed: Snapshot | No
     return best
 
 
-def _to_a_nearby_minimum(plan: Plan, psi: Array, seed: int) -> Reached:
+def _to_a_nearby_minimum(plan: Plan, psi: Array, resumed: Snapshot | None, seed: int) -> Reached:
     """A stationary start may be a saddle, which only a descent from beside it can tell.
 
     If that finds nothing lower, the start comes back untouched, as from no iterations.
@@ -119,11 +125,11 @@ def _to_a_nearby_minimum(plan: Plan, psi: Array, seed: int) -> Reached:
     scale = energy_scale(finest, given.point)
     tolerance = residual_goal(finest.basis, given.point, scale, plan.tolerance).tolerance
     stationary = given.residual <= tolerance
-    if finest.basis.backend.precision == "float64":
-        strict = host.minimum(plan.tolerance, _TELLS_A_SADDLE * scale)
-        plan = plan._replace(tolerance=host.where(stationary, strict, plan.tolerance))
-    states, stops = scout(plan, psi, None, seed)
-    reached = climb(plan, states, stops=stops)
+    double = finest.basis.backend.precision == "float64"  # in single, the default is strict enough
+    strict = host.minimum(plan.tolerance, _TELLS_A_SADDLE * scale * double)
+    plan = plan._replace(tolerance=host.where(stationary, strict, plan.tolerance))
+    states, stops = choose_grids(plan, psi, resumed, seed)
+    reached = multilevel_descent(plan, states, stops=stops)
     gain = given.value - reached.reading.value
     kept = stationary & (gain < host.maximum(100 * given.noise, tolerance))
     confirmed = kept & ~ends_the_run(reached.stop)
@@ -133,14 +139,11 @@ def _to_a_nearby_minimum(plan: Plan, psi: Array, seed: int) -> Reached:
 
 
 def _to_the_lowest_minimum(
-    plan: Plan, settings: Settings, start: Array | None, resumed: Snapshot | None, runner: Runner
+    plan: Plan, settings: Settings, resumed: Snapshot | None, runner: Runner
 ) -> Reached:
     if not resumed:
         for state in plan.run.searches:
             state.searching = settings.method is None and settings.starts != 1
-    if resumed and plan.run.searches[0].scale:
-        states, stops = Scattered(resumed), host.array([Stop.NOT_YET])
-    else:
-        states, stops = scout(plan, start, resumed, settings.seed)
+    states, stops = choose_grids(plan, None, resumed, settings.seed)
     stops = search(plan, states, stops, settings, runner)
-    return climb(plan, states, stops=stops)
+    return multilevel_descent(plan, states, stops=stops)

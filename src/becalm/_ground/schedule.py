@@ -164,7 +164,7 @@ def _misled(measured: _Measures, stage: _Stage, run: Run, item: int) -> str | No
         if rises.any() or damping <= 0:
             return "the iteration oscillates, so κ is too small: use kappa='adaptive'."
         return None
-    # The paper's rules for κ damp by under 100, and so leave a residual within 100 tolerances.
+    # A step is the residual over the damping, so a mild one stops within 100 tolerances.
     if damping > 100 and residual > max(100 * stage.tolerance[item] / peak, 3e-5 * scale):
         return (
             f"SLP's steps are small only because κ is large: its own residual is still "

@@ -5,15 +5,15 @@ from becalm._backends.batch import by_group, take
 from becalm._basis.mirror import mirror_axes
 from becalm._ground.cloud import cloud_of
 from becalm._ground.levels import Levels, Scattered
-from becalm._ground.multilevel import Plan, Reached, climb, entry_levels
+from becalm._ground.multilevel import Plan, Reached, entry_levels, multilevel_descent
 from becalm._ground.run import Snapshot
 
 _WORTH_A_LEVEL = 2**10  # unknowns; an iteration on fewer is no quicker, and a level costs four
 _WORTH_HALVING = 2**12  # points; on fewer, or in 1D, the time goes to overhead and not arithmetic
 
 
-def symmetric_climb(plan: Plan, resumed: Snapshot | None) -> Reached:
-    """From the cloud, or from where such a climb was left, on half of each mirrored axis.
+def symmetric_descent(plan: Plan, resumed: Snapshot | None) -> Reached:
+    """From the cloud, or from where such a descent was left, on half of each mirrored axis.
 
     The whole grid then checks the state, or mends it.
     """
@@ -25,10 +25,10 @@ def symmetric_climb(plan: Plan, resumed: Snapshot | None) -> Reached:
         part = part._replace(levels=levels)
         if not resumed:
             first = levels[levels.first_with(_WORTH_A_LEVEL)]
-            return climb(part, Scattered(Snapshot(first.basis, cloud_of(first))))
+            return multilevel_descent(part, Scattered(Snapshot(first.basis, cloud_of(first))))
         level = levels.level_of(resumed.basis)
         done = axes and level == levels.exact and entry_levels(part, resumed.psi)[0] == levels.top
-        return climb(part, Scattered(resumed), levels.top if done else level)
+        return multilevel_descent(part, Scattered(resumed), levels.top if done else level)
 
     if not _may_be_halved(plan):
         return work((), host.arange(finest.size))

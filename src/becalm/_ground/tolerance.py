@@ -12,7 +12,7 @@ from becalm._operators.scales import energy_scale
 # and 1e-7 for a weakly interacting gas in oscillator units.
 _RESIDUAL, _STEP = 4e-9, 3e-7
 # Programs in oscillator units rely on those two figures as upper bounds. So they hold for every
-# energy scale that such units give, which reaches 2000 at about β = 1e7 in 2D.
+# energy scale that such units give, which reaches 2000 at β = 3e7 in 2D.
 _PROMISED_RESIDUAL, _PROMISED_STEP, _OSCILLATOR_SCALES = 1e-8, 1e-7, 2000
 
 

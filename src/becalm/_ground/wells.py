@@ -19,7 +19,7 @@ from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
 
 _RIPPLES = 1e-5  # the loss of overlap that the sign changes in a converged state's tails can cause
-_PROBE_STEPS = 200  # the tests' double wells take under 30
+_PROBE_STEPS = 200  # ten times what a descent on one grid takes
 # ψ is trusted above its mean size times the relative residual times this, within these bounds.
 # Below that, a well could be empty and the residual would not show it.
 _DISTRUST, _LEAST_TRUSTED, _MOST_TRUSTED = 3e4, 1e-6, 1e-3

@@ -8,8 +8,8 @@ from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.hessian import Cache, Hessian, second_variation
 from becalm._operators.preconditioner import Preconditioner
 
-# In L² distance, of at most √2 between states. The barrier that holds off collapse can be as near
-# as 0.2 to a metastable state, and a longer step could cross it.
+# In L² distance, of at most √2 between states. The second is a precaution, so that no step crosses
+# the barrier between a metastable gas and its collapse; it costs a few iterations.
 _LONGEST_STEP, _LONGEST_ATTRACTIVE_STEP = 0.5, 0.1
 
 

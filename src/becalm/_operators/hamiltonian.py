@@ -42,9 +42,7 @@ class Hamiltonian(Batched):
     def take(self, items: Array) -> Self:
         if is_everything(items, self.size):
             return self
-        twin = super().take(items).with_attributes(size=len(items))
-        vars(twin)["convexity"] = self.convexity
-        return twin
+        return super().take(items).with_attributes(size=len(items), convexity=self.convexity)
 
     def on(self, basis: Basis) -> "Hamiltonian":
         """In another precision; or, if it has no hard walls, on another grid of the same box."""
@@ -52,8 +50,7 @@ class Hamiltonian(Batched):
         support = None if support is None else basis.backend.asarray(support)
         sphere = Sphere(basis, self.sphere.norms, support)
         twin = Hamiltonian(basis, [term.on(basis) for term in self.terms], sphere, self.size)
-        vars(twin)["convexity"] = self.convexity
-        return twin
+        return twin.with_attributes(convexity=self.convexity)
 
     def in_trap(self, trap: Array, keep: Callable[[BoundTerm], bool] | None = None) -> Self:
         """With another potential, and with those other terms that are to be kept."""

@@ -13,8 +13,8 @@ from becalm._basis.spectral import Modes, Multiplier, in_turn
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._terms.bound import added
 
-# These three were tuned for the fewest iterations on the benchmarks. A factor of 2 either way
-# costs iterations, and never changes an answer.
+# These three were tuned for the fewest iterations on the benchmarks. Other values cost
+# iterations, and never change an answer.
 _FRAME_PAYS = 150  # while the grid's highest kinetic energy is within so many centrifugal energies
 _KINETIC_ENERGIES = 3  # in α
 _RELIEF = 0.4  # of the geometric mean of α and the height of the trap
@@ -37,7 +37,7 @@ class Preconditioner(Batched):
         self._alpha = alpha = _alpha(hamiltonian, point, trap, kinetic)
         if hamiltonian.noisy.any():
             # The gas feels noise only as a mean over its healing length. An s that followed the
-            # noise would scatter long waves into short ones, and cost 5 to 70 times the iterations.
+            # noise would scatter long waves into short ones, at up to 70 times the iterations.
             trap = choose(hamiltonian.noisy, self._at_rest()(trap), trap)
         # The modulus of ψ feels the stiffness twice. Its phase does not feel it at all.
         weight = 2 if hamiltonian.real else 1

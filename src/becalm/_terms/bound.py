@@ -24,7 +24,7 @@ class Traits(NamedTuple):
     open_axes: tuple[int, ...] = ()  # along these it is not periodic, so no gas may cross the edge
     long_range: bool = False
     self_binding: bool = False  # it could hold a gas together, or up, where contact alone cannot
-    degree: float | None = None  # its energy grows as sᵈᵉᵍʳᵉᵉ when a state shrinks by s
+    degree: float | None = None  # the power by which its energy grows as a state shrinks, if any
 
 
 Symbol = Callable[[Modes], Array]

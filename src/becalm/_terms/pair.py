@@ -1,5 +1,6 @@
 """Interactions between pairs of atoms at a distance, ½∫n(U∗n)."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -46,20 +47,18 @@ class PairTerm(Term):
 
 
 class FreeWaves(Modes):
-    """The waves of a state that has shrunk by a factor, in space with no box.
-
-    They lie half a step off the lattice, so that none is k = 0, which no shrinking would move.
-    """
+    """The waves of a state that has shrunk by a factor, in space with no box."""
 
     def __init__(self, basis: Basis, factor: float) -> None:
         super().__init__(basis, real=True, padded=True)
-        self._factor, self._steps = factor, host.pi / host.array(basis.grid.lengths)
+        self._factor = factor
 
     def wavenumbers(self, axis: int) -> Array:
-        return self._factor * (super().wavenumbers(axis) + self._steps[axis] / 2)
+        return self._factor * super().wavenumbers(axis)
 
     def coulomb(self) -> Array:
-        return 1 / self.squared()
+        squared = self.squared()
+        return 1 / self._basis.xp.where(squared > 0, squared, math.inf)
 
 
 class _BoundPair(BoundTerm):
@@ -84,8 +83,7 @@ class _BoundPair(BoundTerm):
         """The kernel costs as much as several iterations, so it is not built again."""
         twin, kernel = super().take(items), self._kernel
         shared = getattr(kernel, "ndim", 0) < self.basis.grid.ndim + 2 or kernel.shape[0] == 1
-        vars(twin)["_kernel"] = kernel if shared else take(kernel, items)
-        return twin
+        return twin.with_attributes(_kernel=kernel if shared else take(kernel, items))
 
     @property
     def convolution(self) -> Convolution:
@@ -100,7 +98,13 @@ class _BoundPair(BoundTerm):
         return self._bounds[:, 0, None, None].clip(max=0)
 
     def squeezed_energy(self, psi: Array, factor: float) -> Array:
-        basis, kernel = self.basis, self._kernel_at(FreeWaves(self.basis, factor))
+        """For a state much smaller than the box, which has little weight at k = 0.
+
+        That wave is left out: no shrinking moves it, so it would pass for a contact interaction.
+        """
+        basis, waves = self.basis, FreeWaves(self.basis, factor)
+        squared = waves.squared()
+        kernel = basis.xp.where(squared > 0, self._kernel_at(waves) + 0 * squared, 0.0)
         total = basis.total(basis.density(psi))
         field = Multiplier(basis, lambda _: kernel, padded=True)(total)
         return 0.5 * factor**basis.grid.ndim * basis.dot(total, field)

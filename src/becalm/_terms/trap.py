@@ -31,9 +31,7 @@ class Trap(BoundTerm):
         return is_noisy(self.basis, self._values)
 
     def take(self, items: Array) -> Self:
-        twin = super().take(items)
-        vars(twin)["noisy"] = self.noisy[items]
-        return twin
+        return super().take(items).with_attributes(noisy=self.noisy[items])
 
     def on(self, basis: Basis) -> Self:
         source, values = self.basis, self._values
@@ -46,6 +44,6 @@ class Trap(BoundTerm):
             values = basis.field(lambda v: v + positive(lowest - v), values)
         elif basis.mirrored != source.mirrored:
             values = resample(values, source, basis)
-        twin = self.with_attributes(basis=basis, _values=basis.backend.asarray(values))
-        vars(twin)["noisy"] = self.noisy
-        return twin
+        return self.with_attributes(
+            basis=basis, _values=basis.backend.asarray(values), noisy=self.noisy
+        )

@@ -28,6 +28,12 @@ def first_starts(hamiltonian: Hamiltonian, seed: int) -> Array:
     return join([starts.fresh(0) for starts in starts_of(hamiltonian, seed)])
 
 
+def disturbed(hamiltonian: Hamiltonian, psi: Array, seed: int) -> Array:
+    """Each state with its symmetries broken."""
+    each = enumerate(starts_of(hamiltonian, seed))
+    return join([starts.disturbed(psi[n : n + 1, ...]) for n, starts in each])
+
+
 class Starts:
     """Those of one item. The shapes and counts were tuned on the examples and the benchmarks."""
 

@@ -5,12 +5,12 @@ from becalm._algorithms.lbfgs import LBFGS
 from becalm._algorithms.objective import Iterate
 from becalm._analysis.collapse import collapses
 from becalm._backends import Array, host
-from becalm._backends.batch import join, take
+from becalm._backends.batch import take
 from becalm._basis.tails import PowerSpectrum
 from becalm._ground.levels import Scattered, Visit, carry, coarse_to_fine
 from becalm._ground.multilevel import Plan, default_depth, entry_levels
 from becalm._ground.run import Snapshot
-from becalm._ground.search.starts import first_starts, starts_of
+from becalm._ground.search.starts import disturbed, first_starts
 from becalm._operators.energy import Energy
 from becalm._operators.scales import internal_energy
 
@@ -21,7 +21,7 @@ _AIM = 3e-3  # of the internal energy: near enough to a minimum for its spectrum
 _RANKS_RIGHTLY = 6e-4
 
 
-def scout(
+def choose_grids(
     plan: Plan, start: Array | None, resumed: Snapshot | None, seed: int
 ) -> tuple[Scattered, Array]:
     """Descend from the start on ever finer grids, until one resolves where it leads.
@@ -31,10 +31,11 @@ def scout(
     Returns the states there, and each `Stop` that ends a run.
     """
     levels, finest, searches = plan.levels, plan.levels.finest, plan.run.searches
+    if resumed and searches[0].scale:  # its grid has been chosen
+        return Scattered(resumed), host.array([Stop.NOT_YET])
     first = 0
     if start is not None:
-        start, each = finest.admit(start), enumerate(starts_of(finest, seed))
-        start = join([starts.disturbed(start[n : n + 1, ...]) for n, starts in each])
+        start = disturbed(finest, finest.admit(start), seed)
         first = entry_levels(plan, start)
     states, stops = Scattered(), host.zeros(finest.size, int)
     for visit in coarse_to_fine(levels, levels.level_of(resumed.basis) if resumed else first):
@@ -59,7 +60,7 @@ def scout(
 
 def _descend(plan: Plan, visit: Visit, psi: Array) -> tuple[Array, Array]:
     hamiltonian, basis, until = visit.hamiltonian, visit.hamiltonian.basis, plan.until[visit.items]
-    run = plan.run.take(visit.items).phase(basis, f"scouting, {visit.name}")
+    run = plan.run.take(visit.items).phase(basis, f"trying {visit.name}")
     iterate = Iterate(Energy(hamiltonian), psi)
     scale = internal_energy(hamiltonian, psi, iterate.point.cache.linear)
     aim = host.minimum(_AIM * scale, 0.1 * iterate.residual)
