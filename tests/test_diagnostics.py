@@ -176,3 +176,15 @@ def test_values_that_are_not_finite_are_found_on_any_device(backend):
     values[7] = np.nan
     with pytest.raises(ValueError, match=r"potential must be finite.*\(7,\)"):
         solve(Problem(cube(8, 32), backend.asarray(values)))
+
+
+@pytest.mark.parametrize("wall", ["inf", "1e8"])
+@pytest.mark.parametrize("shape", [(64,), (32, 32)])
+def test_walls_on_the_edge_of_the_box_do_not_vanish_silently(backend, wall, shape):
+    with pytest.warns(BoxWarning, match="walls at or just beyond the edge of the box along x,"):
+        solve(Problem(cube(1, *shape), f"{wall} * (abs(x) > 1)"), backend=backend)
+
+
+def test_a_weakly_bound_cloud_that_is_far_wider_than_its_box_warns():
+    with pytest.warns(BoxWarning, match="does not fit"):
+        solve(Problem(cube(8, 64), "-0.05 * exp(-x^2)"))

@@ -278,3 +278,12 @@ def test_no_graph_is_recorded():
     with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda packed: packed):
         assert 0 < state.error < 1
     assert not saved
+
+
+def test_a_function_that_has_changed_since_the_solve_gives_no_estimate():
+    stiffness = [0.5]
+    problem = Problem(Grid([(-3, 3)], (16,)), lambda x: stiffness[0] * x * x)
+    early, late = (paper_tables.quietly(problem, None) for _ in range(2))
+    assert abs(early.energy - 0.5) < early.error < 0.01
+    stiffness[0] = 2.0
+    assert late.error == math.inf

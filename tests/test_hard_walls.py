@@ -66,11 +66,11 @@ def test_the_ways_to_write_one(potential):
 )
 def test_it_is_the_limit_of_a_high_wall(changes):
     problem = Problem(cube(1.5, 30, 30), DISC, 20).replace(**changes)
-    walls = np.char.replace(problem.potential, "inf", "1e6").tolist()
+    walls = np.char.replace(problem.potential, "inf", "1e8").tolist()
     hard, high = (
         quietly(p, None, starts=1, tol=1e-6) for p in (problem, problem.replace(potential=walls))
     )
-    assert 0 < hard.energy - high.energy < 1e-3
+    assert 0 < hard.energy - high.energy < 1e-5
     relaxed = quietly(problem, SLP(1e-3), initial=hard, max_iterations=20)
     assert np.diff(relaxed.history.relaxed_energy).max() < 0
     assert ((relaxed.density == 0) == (hard.density == 0)).all()
@@ -104,7 +104,7 @@ def test_a_gas_that_leaves_its_box_on_the_open_side_is_warned_about():
         ("exp(1e3 * r)", {}, r"where\(r < 1, 0, inf\)"),
         (lambda x: -np.inf * (1 + x * x), {}, "must be finite"),
         ("inf", {}, "no room"),
-        (DISC, {"initial": "r > 1.5"}, "outside the hard walls"),
+        (DISC, {"initial": "r > 1.5"}, "where the potential is finite"),
         (DISC, {"method": SLP(0.1, kappa="bound")}, "finite potential"),
     ],
 )

@@ -70,6 +70,15 @@ def test_noise_is_preconditioned_by_its_mean():
     assert quietly(NOISY, RLBFGS()).iterations < 90
 
 
+@pytest.mark.parametrize("noise", [0, 20])
+@pytest.mark.parametrize(("inner", "outer"), [(0, 5), (1, 20)])
+def test_a_high_step_is_not_smoothed_like_noise(noise, inner, outer):
+    grid = cube(8, 64, 64)
+    r = np.hypot(*grid.coordinates())
+    values = 1e6 * ((r < inner) | (r > outer)) + np.random.default_rng(0).uniform(0, noise, r.shape)
+    assert quietly(Problem(grid, values, 100), None, max_iterations=200).converged
+
+
 def test_coarse_grids_see_the_long_waves_of_noise():
     """An eighth of the waves hold an eighth of its variance. A sample would have it all."""
     coarse = Levels(hamiltonian_of(NOISY, get_backend()))[0]

@@ -144,3 +144,8 @@ def test_the_commands_and_their_options():
         assert {word: present[command].get(word) for word in options} == options
         added = present[command].keys() - options.keys()
         assert not any(present[command][word][1] for word in added), "a new option is required"
+
+
+def test_the_default_residual_is_at_most_1e_8_for_a_very_dense_gas():
+    problem = becalm.Problem(becalm.Grid([(-200, 200)], (2048,)), "x^2 / 2", 1e6)
+    assert becalm.solve(problem).residual <= 1e-8

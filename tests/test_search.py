@@ -123,3 +123,10 @@ def test_vortices_are_placed_finer_than_the_grid_and_noise_outside_is_ignored(ba
     )
     assert host(find_vortices(state)) == approx(np.array(places), abs=0.02)
     assert find_vortices(solve(Problem(grid, TRAP), backend=backend)).shape == (0, 3)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_ring_round_a_denser_component_gets_its_own_winding(seed):
+    traps, beta = ["2 * (r - 5)^2", "r^2 / 2"], [[100, 5], [5, 10]]
+    state = solve(Problem(cube(9, 48, 48), traps, beta, omega=0.2), seed=seed)
+    assert state.angular_momentum == approx(0.5 * 0.2 * 5**2, abs=1e-3)  # half the gas, at ΩR²

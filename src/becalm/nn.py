@@ -16,8 +16,9 @@ from becalm._backends import Backend
 from becalm._backends.registry import choose_backend, get_backend
 from becalm._errors import ConvergenceWarning, InputError, unknown_name
 from becalm._ground.methods import RLBFGS, checked_settings
+from becalm._model.checks import leaves
 from becalm._model.grid import Grid
-from becalm._problem import Problem, mixture_size
+from becalm._problem import Problem, mixture_size, parameters
 from becalm._terms.term import Term
 
 __all__ = ["GroundStateLayer"]
@@ -130,17 +131,21 @@ class GroundStateLayer(torch.nn.Module):
         for item, last in enumerate(self._last[: len(problems)] if self.warm_start else []):
             if last is not None and last.shape == shape:
                 starts[item] = last.to(backend.device)
-        results = solve_all(
-            problems, starts, self._settings, backend, Options(progress=False, label=label)
-        )
+        options = Options(progress=False, label=label)
+        results = solve_all(problems, starts, self._settings, backend, options)
+        # A last state is of no use where walls have moved over it. The batch is solved again as a
+        # whole, so that its items keep their places and one graph.
+        cold = [
+            None if isinstance(r, InputError) else s for r, s in zip(results, starts, strict=True)
+        ]
+        if any(new is not old for new, old in zip(cold, starts, strict=True)):
+            results = solve_all(problems, cold, self._settings, backend, options)
         densities: list[torch.Tensor] = []
         states: list[torch.Tensor | None] = []
         for item, result in enumerate(results):
             if isinstance(result, Exception):
                 self._report(result, label.format(item))
-                densities.append(
-                    torch.full(shape, math.nan, dtype=backend.dtype, device=backend.device)
-                )
+                densities.append(_not_a_number(problems[item], shape, backend))
                 states.append(None)
                 continue
             for doubt in result.warnings:
@@ -159,6 +164,14 @@ class GroundStateLayer(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.grid}, warm_start={self.warm_start}"
+
+
+def _not_a_number(problem: Problem, shape: tuple[int, ...], backend: Backend) -> torch.Tensor:
+    """It has a gradient of 0, so that `backward` works even if every item has failed."""
+    density = torch.full(shape, math.nan, dtype=backend.dtype, device=backend.device)
+    for value in filter(backend.tracks, [*leaves(problem.potential), *parameters(problem)]):
+        density = density + value.flatten()[:0].sum().to(density)
+    return density
 
 
 def _each(values: list[Any], size: int) -> list[Any]:

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import pytest
 import torch
@@ -198,6 +199,22 @@ def test_warm_starts_follow_their_items_through_failures_and_other_sizes(traps, 
     assert [count > 0 for count in cold] == [True, False, True]
     assert 0 < iterations(1.0001 * traps)[0] < cold[0]
     assert min(iterations(traps[:, None], MISCIBLE)) > 0
+
+
+def test_a_warm_start_behind_walls_that_have_moved_is_dropped():
+    (x,) = GRID.coordinates(becalm.get_backend("torch"))
+    layer = GroundStateLayer(GRID, warm_start=True)
+    left, right = (torch.where(side * x > 1, (x - 3 * side) ** 2, torch.inf) for side in (-1, 1))
+    with warnings.catch_warnings(action="ignore"):
+        layer(left, 1.0)
+        assert (layer(right, 1.0) == GroundStateLayer(GRID)(right, 1.0)).all()
+
+
+def test_backward_works_when_every_item_has_failed():
+    trap = torch.full((2, *GRID.shape), torch.nan, dtype=torch.float64, requires_grad=True)
+    with pytest.warns(becalm.ConvergenceWarning, match="NaN"):
+        GroundStateLayer(GRID, failures="nan")(trap, 1.0).nansum().backward()
+    assert (trap.grad == 0).all()
 
 
 def test_the_manuals_page(tmp_path):

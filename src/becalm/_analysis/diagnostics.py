@@ -58,7 +58,7 @@ def judge(
     tail, scale = spectrum.tail(), spectrum.kinetic + abs(interaction) + basis.lowest_kinetic
     checks = [
         unbound_droplets(hamiltonian, psi, energy),
-        box_warnings(hamiltonian, seen.density, mu, tail.norm.sum(axis=(1, 2))),
+        box_warnings(hamiltonian, seen.density, mu, tail.norm.sum(axis=(1, 2)), samplers),
         _resolution_warnings(hamiltonian, tail, populations, scale),
     ]
     for n, sampler in enumerate(samplers):

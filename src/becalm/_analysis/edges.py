@@ -1,9 +1,12 @@
 """Whether a cloud is cut off by its periodic box, or fills it by right."""
 
 import math
+from collections.abc import Sequence
 
+from becalm._analysis.aliasing import Sampler
 from becalm._backends import Array, host
 from becalm._backends.batch import take
+from becalm._basis.basis import Basis
 from becalm._errors import BoxWarning
 from becalm._model.grid import Grid, axis_names
 from becalm._operators.hamiltonian import Hamiltonian
@@ -13,10 +16,15 @@ EDGE_DENSITY = 1e-5
 _RIPPLE = 0.05  # of the peak; no more than this at the edge is put down to a coarse grid
 EMPTY = 1e-12  # the population of a component that a coupling has left empty
 _GROWTH = 1.5  # of the box, in the advice
+_LOOK = 17  # points along an axis, with which to look just outside the box
 
 
 def box_warnings(
-    hamiltonian: Hamiltonian, density: Array, mu: Array, tail_norm: Array
+    hamiltonian: Hamiltonian,
+    density: Array,
+    mu: Array,
+    tail_norm: Array,
+    samplers: Sequence[Sampler | None],
 ) -> dict[int, Warning]:
     """`mu` has shape (batch, norms) and `tail_norm` an entry for each item, both on the host."""
     edges = edge_densities(hamiltonian, density)
@@ -26,12 +34,35 @@ def box_warnings(
         return {}
     density, mu, edges = take((density, mu, edges), items)
     worst = (edges * open_axes(hamiltonian.take(items), density, mu, edges)).max(axis=1)
-    grid = hamiltonian.basis.grid
-    return {
-        item: _warning(grid, cut)
-        for item, cut in zip(items.tolist(), worst, strict=True)
-        if cut.any()
-    }
+    basis = hamiltonian.basis
+    found: dict[int, Warning] = {}
+    for n, item in enumerate(items.tolist()):
+        if worst[n].any():
+            found[item] = _warning(basis.grid, worst[n])
+        elif (sampler := samplers[item]) and (lost := _lost_walls(basis, sampler, mu[n], edges[n])):
+            found[item] = BoxWarning(
+                f"the potential has walls at or just beyond the edge of the box along {lost}, "
+                "which the grid misses, so the gas passes through them. Use a larger box, or "
+                'boundary="dirichlet".'
+            )
+    return found
+
+
+def _lost_walls(basis: Basis, sampler: Sampler, mu: Array, edges: Array) -> str:
+    """The axes along which the gas reaches an edge, and V forbids it one spacing further out."""
+    size = max(_LOOK, basis.backend.ranks.size)
+    ends = [
+        (lo - h, hi + h) for (lo, hi), h in zip(basis.grid.box, basis.grid.spacing, strict=True)
+    ]
+    box = [(lo, hi + (hi - lo) / (size - 1)) for lo, hi in ends]
+    probe = Basis(Grid(box, [size] * len(box)), basis.backend, basis.components)
+    if (values := sampler(probe, probe.column([0.0] * basis.components))) is None:
+        return ""
+    faces = host.stack(
+        [p[0][:, [0, -1]].max(axis=1) for p in probe.profiles(values, "min")], axis=1
+    )
+    lost = ((faces > mu[:, None] + basis.highest_kinetic) & (edges > 0)).any(axis=0)
+    return axis_names(lost) if lost.any() else ""
 
 
 def edge_densities(hamiltonian: Hamiltonian, density: Array) -> Array:
@@ -57,8 +88,11 @@ def open_axes(hamiltonian: Hamiltonian, density: Array, mu: Array, edges: Array)
             field = (trap + hamiltonian.mean_field.potential(others))[:, row : row + 1, :]
             grounds = [ground[:, 0] for ground in basis.profiles(field, "min")]
         for item, axis in host.ndindex(len(edges), basis.grid.ndim):
-            bound = edges[item, row, axis] < 0.5 and mu[item, row] < _rim(grounds[axis][item]).min()
-            found[item, row, axis] = _meant_to_contain(floors[axis][item, own], bound)
+            floor = floors[axis][item, own]
+            # Above a well, the cloud may be far wider than the box, and so hardly decay in it.
+            drawn_in = edges[item, row, axis] < 0.5 or _has_well(floor)
+            bound = drawn_in and mu[item, row] < _rim(grounds[axis][item]).min()
+            found[item, row, axis] = _meant_to_contain(floor, bound)
     found[..., [axis for term in hamiltonian.terms for axis in term.traits.open_axes]] = True
     return found
 
@@ -81,6 +115,10 @@ def _rim(profile: Array) -> Array:
     """The sixteenth of the box on each side of its edge."""
     width = max(len(profile) // 16, 2)
     return host.concatenate([profile[-width:], profile[:width]])
+
+
+def _has_well(floor: Array) -> bool:
+    return bool(_rim(floor).min() - floor.min() > 0.01 * host.ptp(floor))
 
 
 def _meant_to_contain(floor: Array, bound: bool) -> bool:

@@ -109,6 +109,17 @@ def without_walls(basis: Basis, potential: Array) -> tuple[Array, Array]:
     return xp.where(inside, potential, height), xp.astype(inside, potential.dtype)
 
 
+def same_potential(basis: Basis, ours: Array, theirs: Array) -> bool:
+    """To within the round-off of another library's functions."""
+    (ours, inside), (theirs, also_inside) = (without_walls(basis, v) for v in (ours, theirs))
+    tolerance, scale = 100 * basis.backend.eps, basis.largest(abs, ours)
+    excess = abs(ours - theirs) - tolerance * (abs(ours) + 1e-3 * scale)
+    moved = abs(inside - also_inside)
+    return bool(
+        basis.backend.fetch(*(basis.largest(lambda v: v, v) for v in (excess, moved))).max() <= 0
+    )
+
+
 def lowered(basis: Basis, potential: Array, offsets: Array) -> Array:
     return potential - basis.numbers(offsets) if offsets.any() else potential
 
@@ -136,7 +147,7 @@ def _normalised(psi: Array, hamiltonian: Hamiltonian) -> Array:
     norms = basis.backend.fetch(sphere.per_norm(basis.dot(psi, psi))).min(axis=1)
     if not norms.min() > 0:
         where = f" in component {norms.argmin()}" * (len(norms) > 1)
-        where += " outside the hard walls" * (sphere.support is not None)
+        where += " where the potential is finite" * (sphere.support is not None)
         raise InputError(
             f"initial is zero everywhere on the grid{where}, so it cannot be normalised: give a "
             "start that is not zero, or leave it out"

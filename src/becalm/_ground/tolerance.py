@@ -12,15 +12,16 @@ from becalm._operators.scales import energy_scale
 # and 1e-7 for a weakly interacting gas in oscillator units.
 _RESIDUAL, _STEP = 4e-9, 3e-7
 # Programs in oscillator units rely on those two figures as upper bounds. So they hold for every
-# energy scale that such units give, which reaches 2000 at β = 3e7 in 2D.
-_PROMISED_RESIDUAL, _PROMISED_STEP, _OSCILLATOR_SCALES = 1e-8, 1e-7, 2000
+# energy scale that such units give in a small box, and for any scale in a larger one.
+_PROMISED_RESIDUAL, _PROMISED_STEP = 1e-8, 1e-7
+_OSCILLATOR_SCALES, _OSCILLATOR_SIDE = 2000, 8
 
 
 def residual_goal(basis: Basis, point: Point, scale: Array, tolerance: Array) -> Goal:
     """From each item's energy scale, and the user's tolerance or else 0."""
     _require_range(basis, point.x)
     if basis.backend.precision == "float64":
-        wanted = _as_promised(_RESIDUAL * scale, _PROMISED_RESIDUAL, scale)
+        wanted = _as_promised(basis, _RESIDUAL * scale, _PROMISED_RESIDUAL, scale)
         goal = Goal(wanted, wanted, _RESIDUAL * scale)
     else:
         # A safe multiple of the residual that rounding ψ leaves. That hides errors in long waves,
@@ -38,11 +39,14 @@ def step_tolerance(hamiltonian: Hamiltonian, point: Point) -> Array:
     basis, scale = hamiltonian.basis, energy_scale(hamiltonian, point)
     _require_range(basis, point.x)
     peak = basis.read(basis.largest(abs2, point.x)) ** 0.5
-    return _as_promised(_STEP * scale * peak, _PROMISED_STEP, scale)
+    return _as_promised(basis, _STEP * scale * peak, _PROMISED_STEP, scale)
 
 
-def _as_promised(relative: Array, promised: float, scale: Array) -> Array:
-    return host.where(scale < _OSCILLATOR_SCALES, host.minimum(relative, promised), relative)
+def _as_promised(basis: Basis, relative: Array, promised: float, scale: Array) -> Array:
+    wide = max(hi - lo for lo, hi in basis.grid.box) >= _OSCILLATOR_SIDE
+    return host.where(
+        wide | (scale < _OSCILLATOR_SCALES), host.minimum(relative, promised), relative
+    )
 
 
 def _require_range(basis: Basis, psi: Array) -> None:

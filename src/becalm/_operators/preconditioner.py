@@ -9,6 +9,7 @@ from functools import cached_property
 from becalm._algorithms.objective import Point
 from becalm._backends import Array, Pass, abs2, host, positive
 from becalm._backends.batch import Batched, choose
+from becalm._basis.noise import smoothed
 from becalm._basis.spectral import Modes, Multiplier, in_turn
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._terms.bound import added
@@ -38,7 +39,8 @@ class Preconditioner(Batched):
         if hamiltonian.noisy.any():
             # The gas feels noise only as a mean over its healing length. An s that followed the
             # noise would scatter long waves into short ones, at up to 70 times the iterations.
-            trap = choose(hamiltonian.noisy, self._at_rest()(trap), trap)
+            mean = smoothed(basis, trap, point.multipliers, self._at_rest())
+            trap = choose(hamiltonian.noisy, mean, trap)
         # The modulus of ψ feels the stiffness twice. Its phase does not feel it at all.
         weight = 2 if hamiltonian.real else 1
 

@@ -31,14 +31,27 @@ class Patterns:
         self._hamiltonian, self._basis, self._cloud = hamiltonian, hamiltonian.basis, cloud
         self._omega = float(hamiltonian.frame.angular_velocity[0])
         self._sense, self._centre = math.copysign(1, self._omega), complex(*cloud.centre[:2])
-        profiles = [p[0].max(axis=0) for p in self._basis.profiles(abs2(cloud.psi), "max")[:2]]
+        profiles = [p[0] for p in self._basis.profiles(abs2(cloud.psi), "max")[:2]]
+        if not hamiltonian.sphere.pooled:  # a dense component must not hide a wide one
+            profiles = [p / p.max(axis=1, keepdims=True) for p in profiles]
+        profiles = [p.max(axis=0) for p in profiles]
         reaches = [host.ptp(host.flatnonzero(p > 0.1 * p.max())) + 1 for p in profiles]
         self._radii = [n * h / 2 for n, h in zip(reaches, self._basis.grid.spacing, strict=False)]
         # Cores start a little wider than they end, and never a large part of the cloud.
         self._core = min(0.4 / abs(self._omega) ** 0.5, 0.2 * min(self._radii))
         # Feynman's density is |Ω|/π.
         inner = [max(radius * abs(self._omega) ** 0.5 - _RIM, 0.0) for radius in self._radii]
-        self.expected_vortices = math.prod(inner)
+        self.expected_vortices = max(math.prod(inner), self._ring_winding())
+
+    def _ring_winding(self) -> float:
+        """A ring has no rim to keep free: its best winding is |Ω|/⟨1/r²⟩. Of any component."""
+        basis, density = self._basis, abs2(self._cloud.psi)
+        squares = sum((basis.coordinate(a) - self._cloud.centre[a]) ** 2 for a in (0, 1))
+        weight = basis.spread(1 / (squares + min(basis.grid.spacing[:2]) ** 2))
+        moments = (basis.dot(density, w) for w in (1 + 0 * weight, weight))
+        norms, weighted = basis.backend.fetch(*moments).reshape(2, -1)
+        best = abs(self._omega) * max(n / w for n, w in zip(norms, weighted, strict=True) if w > 0)
+        return float(best) if best >= 1 else 0.0
 
     def with_lattice(self, psi: Array, index: int, random: Any) -> Array:
         return self._with([self._lattice(index, random) for _ in self._free_rows()], psi)
