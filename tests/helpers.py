@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from becalm import Dipolar, Grid, LeeHuangYang, LocalTerm, PairTerm, PowerLaw, Problem, Rabi
-from becalm._api.binding import bind
-from becalm._api.jobs import prepare
+from becalm._api.pipeline.binding import bind
+from becalm._api.pipeline.jobs import prepare
 from becalm._backends.registry import choose_backend
 from benchmarks.cases import cube
 

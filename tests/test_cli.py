@@ -12,7 +12,7 @@ from pytest import approx
 from typer.testing import CliRunner
 
 import becalm
-from becalm._api.jobs import prepare
+from becalm._api.pipeline.jobs import prepare
 from becalm._cli.app import app
 
 GRID = "[grid]\nbox = [-8, 8]\nshape = 64\n"

@@ -11,7 +11,7 @@ from helpers import MODELS, TRAP, host
 
 import becalm
 from becalm import SLP, Grid, NoGroundStateError, Problem
-from becalm._api.jobs import prepare
+from becalm._api.pipeline.jobs import prepare
 from benchmarks import paper_tables
 from benchmarks.known import KNOWN, UNCERTAINTY, cube, energy_scale
 

@@ -10,7 +10,7 @@ try:
 except ImportError as error:
     raise ImportError("becalm.nn needs PyTorch: pip install torch") from error
 
-from becalm._api.batches import Options
+from becalm._api.pipeline.batches import Options
 from becalm._api.solve import solve_all
 from becalm._backends import Backend
 from becalm._backends.registry import choose_backend, get_backend

@@ -82,7 +82,7 @@ def test_terms_mixtures_and_closures_need_no_autograd_code(leaf, build):
 
 
 def test_hellmann_feynman_with_no_linear_solve(leaf, monkeypatch):
-    monkeypatch.setattr("becalm._api.autograd.respond", pytest.fail)
+    monkeypatch.setattr("becalm._api.pipeline.autograd.respond", pytest.fail)
     grid = cube(7, 48, 48)
     trap, beta, omega = leaf(sum(x * x for x in grid.coordinates()) / 2), leaf(100.0), leaf(0.6)
     state = solve(Problem(grid, trap, beta, omega), starts=2)

@@ -10,10 +10,10 @@ from typing import Any
 from becalm._accuracy.adaptive import solve_to_accuracy
 from becalm._accuracy.estimate import estimate_error
 from becalm._accuracy.view import StateView
-from becalm._api.batches import Options, solve_jobs
-from becalm._api.binding import bind, same_potential
-from becalm._api.jobs import Job, has_room, plain_problem, prepare
-from becalm._api.observers import Step
+from becalm._api.pipeline.batches import Options, solve_jobs
+from becalm._api.pipeline.binding import bind, same_potential
+from becalm._api.pipeline.jobs import Job, has_room, plain_problem, prepare
+from becalm._api.pipeline.observers import Step
 from becalm._backends import Backend, host
 from becalm._basis.sampling import sample
 from becalm._files.description import StoredTerm

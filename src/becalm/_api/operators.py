@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from becalm._api.binding import without_walls
-from becalm._api.jobs import require_problem
+from becalm._api.pipeline.binding import without_walls
+from becalm._api.pipeline.jobs import require_problem
 from becalm._backends import Array
 from becalm._backends.registry import choose_backend, is_array, is_device_array
 from becalm._basis.sampling import sample

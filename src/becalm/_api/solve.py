@@ -8,10 +8,10 @@ from os import PathLike
 from typing import Any
 
 from becalm._api.accuracy import error_of, solve_accurately
-from becalm._api.batches import Options, Result, solve_jobs
-from becalm._api.jobs import prepare, require_problem
-from becalm._api.observers import Step
-from becalm._api.remote import checked_executor
+from becalm._api.pipeline.batches import Options, Result, solve_jobs
+from becalm._api.pipeline.jobs import prepare, require_problem
+from becalm._api.pipeline.observers import Step
+from becalm._api.pipeline.remote import checked_executor
 from becalm._backends import Backend
 from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import choose_backend

@@ -9,8 +9,8 @@ from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import Any
 
 from becalm._api.accuracy import work_out_error
-from becalm._api.jobs import require_problem, with_own_arrays
-from becalm._api.remote import checked_executor, received, submit
+from becalm._api.pipeline.jobs import require_problem, with_own_arrays
+from becalm._api.pipeline.remote import checked_executor, received, submit
 from becalm._api.solve import doubts_about, solve_quietly
 from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import choose_backend

@@ -23,7 +23,7 @@ from becalm._backends.machine import default_threads, free_host_memory, widen_he
 from becalm._backends.ranks.communicator import Communicator
 from becalm._errors import unknown_name
 
-# Measured on the layer: on a CPU, larger batches fall out of the cache and get slower.
+# Points. By then Python's share of a step is small, so a larger batch would only take memory.
 _CPU_BATCH = 2**19
 
 

@@ -24,7 +24,7 @@ _DEPTH = 0  # far from a minimum, the memory of L-BFGS costs more than it saves
 _LAP, _LAPS_AHEAD, _MARGIN = 30, 6, 1e-4
 _SETTLED = 1e-3  # the residual, of the internal energy, at which a state counts as a minimum
 _DIGITS_TO_SPARE = 30  # how far ⟨|V|⟩ may exceed the internal energy, in single precision
-_BATCH = 2**16  # points; on a CPU, larger batches of starts are slower than one after another
+_BATCH = 2**16  # points at a time on a CPU, so that a batch of starts stays within the cache
 
 
 class Trials(NamedTuple):

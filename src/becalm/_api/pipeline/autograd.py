@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 from becalm._analysis.gauge import unit_phase
 from becalm._analysis.observables import Observables, observe
-from becalm._api.binding import Assembly, lowered, without_walls
-from becalm._api.jobs import Job
+from becalm._api.pipeline.binding import Assembly, lowered, without_walls
+from becalm._api.pipeline.jobs import Job
 from becalm._backends import Array, is_complex
 from becalm._backends.batch import join
 from becalm._errors import ConvergenceWarning

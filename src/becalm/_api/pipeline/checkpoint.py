@@ -8,8 +8,8 @@ from typing import Self
 
 from becalm._algorithms.driver import ends_the_run
 from becalm._analysis.observables import observe
-from becalm._api.binding import Assembly, same_potential
-from becalm._api.jobs import Job
+from becalm._api.pipeline.binding import Assembly, same_potential
+from becalm._api.pipeline.jobs import Job
 from becalm._backends import host, parts
 from becalm._errors import InputError
 from becalm._files.description import describe_problem, describe_settings

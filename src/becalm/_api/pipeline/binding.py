@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from becalm._analysis.aliasing import Sampler
 from becalm._analysis.observables import Observables
-from becalm._api.jobs import Job
+from becalm._api.pipeline.jobs import Job
 from becalm._backends import Array, Pass, host
 from becalm._backends.batch import join
 from becalm._basis.basis import Basis

@@ -11,12 +11,12 @@ from becalm._algorithms.objective import Point
 from becalm._analysis.diagnostics import judge, refusals
 from becalm._analysis.gauge import unit_phase
 from becalm._analysis.observables import observe
-from becalm._api.autograd import with_graph
-from becalm._api.binding import bind, samplers
-from becalm._api.checkpoint import Checkpoint
-from becalm._api.jobs import Job, largest_batch
-from becalm._api.observers import Callback, Progress, Step
-from becalm._api.remote import runner_on
+from becalm._api.pipeline.autograd import with_graph
+from becalm._api.pipeline.binding import bind, samplers
+from becalm._api.pipeline.checkpoint import Checkpoint
+from becalm._api.pipeline.jobs import Job, largest_batch
+from becalm._api.pipeline.observers import Callback, Progress, Step
+from becalm._api.pipeline.remote import runner_on
 from becalm._backends import Array, host, is_complex
 from becalm._backends.batch import groups, in_pieces
 from becalm._errors import ConvergenceWarning, NoGroundStateError

@@ -1,0 +1,1 @@
+"""What every solve goes through: from checked jobs, in batches, to results."""
