@@ -5,6 +5,7 @@ import os
 import time
 import tracemalloc
 from importlib.util import find_spec
+from itertools import product
 from statistics import median
 
 import numpy as np
@@ -62,8 +63,10 @@ def slp_steps():
 def growth():
     os.environ["BECALM_FUSE"] = "never"
     rows = []
-    for n in (64, 128, 256):
-        problem = CASES["lattice-3d"].replace(grid=cube(8, n, n, n))
+    for shift, n in product((0, 0.1), (64, 128, 256)):
+        problem = CASES["lattice-3d"].replace(
+            grid=becalm.Grid([(shift - 8, shift + 8)] * 3, [n] * 3)
+        )
         seconds = min(timed(lambda p=problem: quietly(p, None))[0] for _ in range(2))
         tracemalloc.start()
         points = quietly(problem, None).history.points
@@ -72,7 +75,7 @@ def growth():
         per_point = 1e9 * seconds / (n**3 * np.log2(n**3))
         rows.append(
             [
-                f"{n}³",
+                f"{n}³" + ", off centre" * bool(shift),
                 len(points),
                 (points == n**3).sum(),
                 f"{seconds:.2f}",
