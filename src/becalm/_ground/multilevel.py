@@ -54,9 +54,8 @@ def lbfgs_depth(basis: Basis, complex_state: bool) -> int:
 
 
 def default_depth(hamiltonian: Hamiltonian, psi: Array) -> int:
-    """0 is conjugate gradients. Only soft modes and a long memory make L-BFGS the faster."""
-    depth = lbfgs_depth(hamiltonian.basis, is_complex(psi))
-    return 0 if hamiltonian.convexity.convex or depth <= 2 else depth
+    """0 is conjugate gradients, whose steps cost less. They can stall on a soft mode."""
+    return 0 if hamiltonian.convexity.convex else lbfgs_depth(hamiltonian.basis, is_complex(psi))
 
 
 def single_precision_pays(hamiltonian: Hamiltonian) -> Array:
