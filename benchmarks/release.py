@@ -31,7 +31,8 @@ Side = Callable[[str], Measurement]
 
 
 def default_solve(problem: becalm.Problem) -> Measurement:
-    seconds, state = timed(lambda: becalm.solve(problem, progress=False))
+    with warnings.catch_warnings(action="ignore"):  # no grid resolves white noise
+        seconds, state = timed(lambda: becalm.solve(problem, progress=False))
     return {"": seconds}, float(state.energy)
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import warnings
 from importlib.util import find_spec
 from statistics import geometric_mean, median
 
@@ -18,7 +19,8 @@ def solve_on(problem, backend, fuse="never"):
         problem.potential
     ):  # the potentials are NumPy functions
         problem = problem.replace(potential=problem.potential(*problem.grid.coordinates()))
-    return becalm.solve(problem, backend=backend, progress=False).gather()
+    with warnings.catch_warnings(action="ignore"):  # no grid resolves white noise
+        return becalm.solve(problem, backend=backend, progress=False).gather()
 
 
 def contenders(options):

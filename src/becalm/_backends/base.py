@@ -227,8 +227,11 @@ class Backend:
             xp.sum(a, axis=2, keepdims=True) if b is None else self._dot(a, b)
             for a, b in wanted.dots
         ]
-        maxima = [xp.max(a, axis=(1, 2), keepdims=True) for a in wanted.maxima]
-        return Mapped(wanted.fields, sums, maxima)
+        return Mapped(wanted.fields, sums, list(map(self.greatest, wanted.maxima)))
+
+    def greatest(self, field: Array) -> Array:
+        """For each item, on this rank."""
+        return self.xp.max(field, axis=(1, 2), keepdims=True)
 
     def _dot(self, a: Array, b: Array) -> Array:
         return self.xp.sum(overlap(a, b), axis=2, keepdims=True)

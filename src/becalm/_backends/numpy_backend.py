@@ -88,8 +88,10 @@ class NumPyBackend(Backend):
             np.add.reduce(a, 2, keepdims=True) if b is None else _vecdot(a, b, keepdims=True).real
             for a, b in wanted.dots
         ]
-        maxima = [np.maximum.reduce(a, (1, 2), keepdims=True) for a in wanted.maxima]
-        return Mapped(wanted.fields, sums, maxima)
+        return Mapped(wanted.fields, sums, list(map(self.greatest, wanted.maxima)))
+
+    def greatest(self, field: Array) -> Array:
+        return np.maximum.reduce(field, (1, 2), keepdims=True)
 
     def _dot(self, a: Array, b: Array) -> Array:
         if a.shape[2] <= 2 * _BLOCK:

@@ -24,6 +24,8 @@ class Space:
 
     def largest(self, formula: Callable[..., Array], *fields: Array) -> Array:
         """The maximum of a pointwise formula, for each item."""
+        if self.backend.is_one_block(fields[0]):
+            return self.backend.ranks.max(self.backend.greatest(formula(*fields)))
         return self.map(lambda *f: Pass(maxima=[formula(*f)]), *fields).maxima[0]
 
     def plus(self, field: Array, factor: Array, other: Array) -> Array:

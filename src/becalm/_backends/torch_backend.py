@@ -110,7 +110,10 @@ class TorchBackend(Backend):
 
     def _reduce(self, wanted: Pass) -> Mapped:
         sums = [a.sum(2, keepdim=True) if b is None else self._dot(a, b) for a, b in wanted.dots]
-        return Mapped(wanted.fields, sums, [a.amax((1, 2), keepdim=True) for a in wanted.maxima])
+        return Mapped(wanted.fields, sums, list(map(self.greatest, wanted.maxima)))
+
+    def greatest(self, field: Array) -> Array:
+        return field.amax((1, 2), keepdim=True)
 
     def _dot(self, a: Array, b: Array) -> Array:
         # BLAS adds in sequence, which in single precision would lose digits on a large grid.

@@ -88,6 +88,9 @@ class _Log(Tally):
     def _enter(self, items: Array, entries: Sequence[tuple[Array, ...]]) -> None:
         block = host.empty((len(COLUMNS), len(entries), len(items)))
         for values, column in zip(zip(*entries, strict=True), block, strict=True):
+            if len(set(map(type, values))) == 1:  # all numbers or all vectors, as is usual
+                column[:] = host.array(values).reshape(len(values), -1)
+                continue
             for row, value in enumerate(values):
                 column[row] = value
         rows = self._counts[items] + host.arange(len(entries))[:, None]
