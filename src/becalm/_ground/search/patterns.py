@@ -46,8 +46,8 @@ class Patterns:
     def _ring_winding(self) -> float:
         """A ring has no rim to keep free: its best winding is |Ω|/⟨1/r²⟩. Of any component."""
         basis, density = self._basis, abs2(self._cloud.psi)
-        squares = sum((basis.coordinate(a) - self._cloud.centre[a]) ** 2 for a in (0, 1))
-        weight = basis.spread(1 / (squares + min(basis.grid.spacing[:2]) ** 2))
+        x, y = basis.coordinate(0) - self._centre.real, basis.coordinate(1) - self._centre.imag
+        weight = basis.spread(1 / (x * x + y * y + min(basis.grid.spacing[:2]) ** 2))
         moments = (basis.dot(density, w) for w in (1 + 0 * weight, weight))
         norms, weighted = basis.backend.fetch(*moments).reshape(2, -1)
         best = abs(self._omega) * max(n / w for n, w in zip(norms, weighted, strict=True) if w > 0)
