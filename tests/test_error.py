@@ -280,10 +280,13 @@ def test_no_graph_is_recorded():
     assert not saved
 
 
-def test_a_function_that_has_changed_since_the_solve_gives_no_estimate():
+def test_an_unresolved_function_that_has_changed_since_gives_no_estimate():
     stiffness = [0.5]
-    problem = Problem(Grid([(-3, 3)], (16,)), lambda x: stiffness[0] * x * x)
-    early, late = (paper_tables.quietly(problem, None) for _ in range(2))
-    assert abs(early.energy - 0.5) < early.error < 0.01
-    stiffness[0] = 2.0
+
+    def lattice(x):
+        return stiffness[0] * x * x + 200 * np.sin(4 * np.pi * x) ** 2
+
+    early, late = (quietly(Problem(cube(8, 64), lattice, 10)) for _ in range(2))
+    assert abs(early.energy - 86.92992442) < early.error < math.inf
+    stiffness[0] = 0.6
     assert late.error == math.inf

@@ -10,7 +10,8 @@ import math
 from becalm._accuracy.indicators import Indicators, tolerance_for
 from becalm._accuracy.planning import plan, points
 from becalm._accuracy.solver import Solver
-from becalm._errors import InputError, NoGroundStateError, RangeError
+from becalm._errors import InputError, NoGroundStateError, RangeError, ResolutionWarning
+from becalm._model.checks import leaves
 from becalm._model.grid import Grid
 from becalm._result import GroundState
 
@@ -39,7 +40,12 @@ def estimate_error(state: GroundState, solver: Solver) -> float:
         solver: It must use the default method, whatever found the state.
     """
     try:
-        return _probed(Indicators(solver.view(state)), solver)
+        view = solver.view(state)
+        # The values on the grid stand in for a function that has changed, unless they fell short.
+        unresolved = any(isinstance(warning, ResolutionWarning) for warning in state.warnings)
+        if unresolved and any(map(callable, leaves(state.problem.potential))) and not view.sampled:
+            return math.inf
+        return _probed(Indicators(view), solver)
     except (NoGroundStateError, MemoryError):
         return math.inf
 

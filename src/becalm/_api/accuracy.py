@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -11,15 +10,13 @@ from becalm._accuracy.adaptive import solve_to_accuracy
 from becalm._accuracy.estimate import estimate_error
 from becalm._accuracy.view import StateView
 from becalm._api.pipeline.batches import Options, solve_jobs
-from becalm._api.pipeline.binding import bind, same_potential
+from becalm._api.pipeline.binding import bind
 from becalm._api.pipeline.jobs import Job, has_room, plain_problem, prepare
 from becalm._api.pipeline.observers import Step
 from becalm._backends import Backend, host
-from becalm._basis.sampling import sample
 from becalm._files.description import StoredTerm
 from becalm._ground.history import History
 from becalm._ground.methods import Settings
-from becalm._model.checks import leaves
 from becalm._operators.assembly import basis_of
 from becalm._problem import Problem
 from becalm._result import GroundState, keep_error
@@ -30,16 +27,7 @@ def error_of(state: GroundState, callback: Callable[[Step], Any] | None = None) 
     backend = copy.copy(backend) if backend.long_run else backend  # a copy is not for long runs
     solver = _Solves(Settings(), backend, Options(callback, progress=False))
     with backend.ranks.guard(), backend.running(), host.errstate(all="ignore"):
-        return math.inf if _has_other_potential(state) else estimate_error(state, solver)
-
-
-def _has_other_potential(state: GroundState) -> bool:
-    """A function is not copied, so its parameters may have changed since the solve."""
-    potential, basis = state.problem.potential, state._origin.basis
-    if not any(map(callable, leaves(potential))):
-        return False
-    now = basis.backend.detach(sample("potential", potential, basis, real=True))
-    return not same_potential(basis, now, state._origin.potential)
+        return estimate_error(state, solver)
 
 
 def work_out_error(state: GroundState, callback: Callable[[Step], Any] | None = None) -> None:
