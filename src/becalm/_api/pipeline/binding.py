@@ -109,17 +109,6 @@ def without_walls(basis: Basis, potential: Array) -> tuple[Array, Array]:
     return xp.where(inside, potential, height), xp.astype(inside, potential.dtype)
 
 
-def same_potential(basis: Basis, ours: Array, theirs: Array) -> bool:
-    """To within the round-off of another library's functions."""
-    (ours, inside), (theirs, also_inside) = (without_walls(basis, v) for v in (ours, theirs))
-    tolerance, scale = 100 * basis.backend.eps, basis.largest(abs, ours)
-    excess = abs(ours - theirs) - tolerance * (abs(ours) + 1e-3 * scale)
-    moved = abs(inside - also_inside)
-    return bool(
-        basis.backend.fetch(*(basis.largest(lambda v: v, v) for v in (excess, moved))).max() <= 0
-    )
-
-
 def lowered(basis: Basis, potential: Array, offsets: Array) -> Array:
     return potential - basis.numbers(offsets) if offsets.any() else potential
 

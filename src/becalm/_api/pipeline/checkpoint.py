@@ -8,9 +8,10 @@ from typing import Self
 
 from becalm._algorithms.driver import ends_the_run
 from becalm._analysis.observables import observe
-from becalm._api.pipeline.binding import Assembly, same_potential
+from becalm._api.pipeline.binding import Assembly, without_walls
 from becalm._api.pipeline.jobs import Job
-from becalm._backends import host, parts
+from becalm._backends import Array, host, parts
+from becalm._basis.basis import Basis
 from becalm._errors import InputError
 from becalm._files.description import describe_problem, describe_settings
 from becalm._files.paths import writable_path
@@ -74,7 +75,7 @@ class Checkpoint:
         for key in (key for key in mine if key not in free and mine[key] != theirs[key]):
             return key
         basis, ours, stored = self._origin.basis, self._origin.potential, state._origin.potential
-        if not same_potential(basis, ours, stored):
+        if not _same_potential(basis, ours, stored):
             return "potential"
         same = len(resume.signature) == len(self._signature)
         return (
@@ -121,6 +122,17 @@ class Checkpoint:
         """`elsewhere` is the state to go on from, if that is not the result's own."""
         basis, psi = elsewhere.whole() if elsewhere else (self._origin.basis, None)
         return Resume(basis.grid.shape, psi, run.schedules[0], run.searches[0], self._signature)
+
+
+def _same_potential(basis: Basis, ours: Array, theirs: Array) -> bool:
+    """To within the round-off of another library's functions."""
+    (ours, inside), (theirs, also_inside) = (without_walls(basis, v) for v in (ours, theirs))
+    tolerance, scale = 100 * basis.backend.eps, basis.largest(abs, ours)
+    excess = abs(ours - theirs) - tolerance * (abs(ours) + 1e-3 * scale)
+    moved = abs(inside - also_inside)
+    return bool(
+        basis.backend.fetch(*(basis.largest(lambda v: v, v) for v in (excess, moved))).max() <= 0
+    )
 
 
 def _signature(assembly: Assembly) -> list[float]:
