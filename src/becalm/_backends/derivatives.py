@@ -1,0 +1,49 @@
+"""What the other layers must know of PyTorch's derivatives. Nothing here imports it."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from becalm._backends.kernels.pointwise import Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def is_transformed(value: Any) -> bool:
+    """Whether this is a tensor of forward mode, or one that `torch.func` has wrapped."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(value, torch.Tensor):
+        return False
+    if torch._C._functorch.is_functorch_wrapped_tensor(value):
+        return True
+    return torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+
+
+def is_variable(value: Any) -> bool:
+    """Whether reading this array as plain numbers could lose a derivative."""
+    return getattr(value, "requires_grad", False) or is_transformed(value)
+
+
+def mix(matrix: Array, field: Array) -> Array:
+    """A small matrix times the components of a field.
+
+    A recorded product is spelt out, or TF32 and autocast would round it in the backward pass.
+    """
+    if getattr(matrix, "requires_grad", False) or getattr(field, "requires_grad", False):
+        return (matrix[..., None] * field[:, None]).sum(2)
+    return matrix @ field
+
+
+def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Keeps `torch.compile` out of a function whose course depends on the values that it meets."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        run = function
+        if "torch._dynamo" in sys.modules:  # which takes a second to import
+            run = sys.modules["torch"].compiler.disable(function)
+        return run(*arguments, **keywords)
+
+    return call
