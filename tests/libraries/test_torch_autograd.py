@@ -65,6 +65,9 @@ def test_gradcheck_with_a_vortex_in_an_anisotropic_trap(leaf):
     [
         lambda a, b: MODELS["power-law"].replace(terms=[PowerLaw(a, 4), LeeHuangYang(b)]),
         lambda a, b: MODELS["dipolar"].replace(beta=6 * a, terms=[Dipolar(b, (1, 0, 2))]),
+        lambda a, b: MODELS["power-law"].replace(terms=[PowerLaw(a, b)]),
+        lambda a, b: MODELS["dipolar"].replace(terms=[Dipolar(8, (a, 1, b))]),
+        lambda a, b: MODELS["dipolar"].replace(terms=[Dipolar(8, torch.stack([a, a * b, b]))]),
         lambda a, b: MODELS["rabi"].replace(terms=[Rabi(a, b)]),
         lambda a, b: MODELS["rotating-rabi"].replace(terms=[Rabi(a, b)]),
         lambda a, b: MODELS["mixture"].replace(beta=[[20, a], [a, 5 * b]]),
@@ -79,6 +82,13 @@ def test_terms_mixtures_and_closures_need_no_autograd_code(leaf, build):
     assert passes(
         lambda a, b: everything(solve(build(a, b), tol=1e-12, starts=1)), leaf(2.0), leaf(3.0)
     )
+
+
+def test_a_tensor_is_checked_when_a_solve_reads_it(leaf):
+    with pytest.raises(ValueError, match="power must be greater than 0"):
+        solve(MODELS["1d"].replace(terms=[PowerLaw(1, leaf(-1.0))]))
+    with pytest.raises(ValueError, match="not all zero"):
+        solve(MODELS["dipolar"].replace(terms=[Dipolar(1, leaf([0.0, 0.0, 0.0]))]))
 
 
 def test_hellmann_feynman_with_no_linear_solve(leaf, monkeypatch):

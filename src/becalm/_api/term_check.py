@@ -6,7 +6,7 @@ import numpy as np
 
 from becalm._algorithms.objective import Point
 from becalm._backends import Array
-from becalm._backends.registry import get_backend, is_device_array
+from becalm._backends.registry import choose_backend, get_backend, is_device_array
 from becalm._basis.basis import Basis
 from becalm._errors import InputTypeError
 from becalm._model.checks import shown
@@ -48,7 +48,9 @@ def check_term(term: Term, grid: Grid | None = None) -> None:
 
 
 def _plain(array: Array) -> Any:
-    return float(array) if is_device_array(array) else array
+    return (
+        choose_backend(None, [array]).to_host(array).tolist() if is_device_array(array) else array
+    )
 
 
 def check_derivatives(hamiltonian: Hamiltonian, psi: Array, change: Array) -> None:

@@ -31,7 +31,7 @@ def mix(matrix: Array, field: Array) -> Array:
 
     A recorded product is spelt out, or TF32 and autocast would round it in the backward pass.
     """
-    if getattr(matrix, "requires_grad", False) or getattr(field, "requires_grad", False):
+    if is_variable(matrix) or is_variable(field):
         return (matrix[..., None] * field[:, None]).sum(2)
     return matrix @ field
 

@@ -2,13 +2,14 @@
 
 import math
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from becalm._backends import Array, is_complex
+from becalm._backends.derivatives import is_variable
 from becalm._backends.registry import is_array, is_device_array
 from becalm._errors import InputError, InputTypeError
 
@@ -28,7 +29,7 @@ def shown(value: object) -> str:
 def number(name: str, value: Any) -> float:
     """A finite real number."""
     if is_array(value) and value.ndim == 0 and not is_complex(value):
-        if getattr(value, "requires_grad", False):
+        if is_variable(value):
             raise InputTypeError(f"{name} cannot carry a gradient: pass a plain number")
         value = float(value)
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -69,6 +70,11 @@ def parameter(name: str, value: Any) -> float | Array:
     if is_device_array(value) and value.ndim == 0 and not is_complex(value):
         return value
     return number(name, value)
+
+
+def variable_or(check: Callable[[str, Any], float], name: str, value: Any) -> float | Array:
+    """A 0-d array that carries a derivative, whose value a solve checks later; or a number."""
+    return parameter(name, value) if is_variable(value) else check(name, value)
 
 
 def sequence(name: str, value: Any, wanted: str) -> list[Any]:

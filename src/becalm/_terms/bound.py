@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from becalm._backends import Array, Pass, host, is_complex, parts
 from becalm._backends.batch import Batched
+from becalm._backends.derivatives import mix
 from becalm._backends.kernels.pointwise import Dot
 from becalm._backends.registry import is_device_array
 from becalm._basis.basis import Basis
@@ -194,9 +195,9 @@ def disperse(parts: Sequence[Multiplier], psi: Array) -> Array:
 def couple(coupling: Array, psi: Array) -> Array:
     """A real matrix times a state. PyTorch multiplies only matrices of one dtype."""
     if not is_complex(psi):
-        return coupling @ psi
+        return mix(coupling, psi)
     real, imaginary = parts(psi)
-    return coupling @ real + 1j * (coupling @ imaginary)
+    return mix(coupling, real) + 1j * mix(coupling, imaginary)
 
 
 def stacked(basis: Basis, values: Any) -> Array:

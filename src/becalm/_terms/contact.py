@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from operator import matmul, mul
+from operator import mul
 from typing import Any
 
 from becalm._backends import Array, host, is_complex, positive
 from becalm._backends.batch import which
+from becalm._backends.derivatives import mix
 from becalm._backends.kernels.pointwise import Dot
 from becalm._backends.registry import is_device_array
 from becalm._basis.basis import Basis
@@ -57,7 +58,7 @@ class Contact(BoundTerm):
         # Gershgorin's bound: the diagonal counts with its sign, and the rest by size.
         diagonal = basis.backend.asarray(host.eye(basis.components))
         upper = abs(beta) - diagonal * positive(-beta)
-        return _Quartic(beta, upper, matmul)
+        return _Quartic(beta, upper, mix)
 
     def least_curvature(self) -> Array:
         return self.beta

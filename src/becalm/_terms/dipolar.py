@@ -5,17 +5,26 @@ from dataclasses import dataclass
 from typing import Any
 
 from becalm._backends import Array
+from becalm._backends.derivatives import is_variable
+from becalm._backends.registry import is_array
 from becalm._errors import InputError
-from becalm._model.checks import number, parameter, sequence, shown
+from becalm._model.checks import number, parameter, sequence, shown, variable_or
 from becalm._model.grid import Grid
 from becalm._terms.pair import PairTerm, Waves
 
 
-def _direction(name: str, value: Any) -> tuple[float, ...]:
-    entries = tuple(number(name, entry) for entry in sequence(name, value, "three numbers"))
-    if len(entries) != 3 or not any(entries):
+def _direction(name: str, value: Any) -> Any:
+    given = sequence(name, value, "three numbers")
+    entries = tuple(variable_or(number, name, entry) for entry in given)
+    if len(entries) != 3 or not any(is_variable(entry) or entry for entry in entries):
         raise InputError(f"{name} must be three numbers, not all zero, got {shown(value)}")
-    return entries
+    return value if is_variable(value) else entries
+
+
+def _unit(axis: Any) -> list[Any]:
+    live = any(map(is_array, axis))
+    length = sum(n * n for n in axis) ** 0.5 if live else math.hypot(*axis)
+    return [n / length for n in axis]
 
 
 @dataclass(frozen=True)
@@ -38,8 +47,7 @@ class Dipolar(PairTerm):
             raise InputError(f"Dipolar needs a 3D grid, got one in {grid.ndim}D")
 
     def kernel(self, waves: Waves) -> Array:
-        length = math.hypot(*self.axis)
-        along = sum(k * (n / length) for k, n in zip(waves.k, self.axis, strict=True))
+        along = sum(k * n for k, n in zip(waves.k, _unit(self.axis), strict=True))
         return self.strength * (3 * along * along * waves.coulomb() - 1)
 
     def bounds(self) -> tuple[float, float]:

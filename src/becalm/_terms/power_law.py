@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 from becalm._backends import Array, tiny
 from becalm._basis.basis import Basis
-from becalm._model.checks import parameter, positive_number
+from becalm._model.checks import parameter, positive_number, variable_or
 from becalm._terms.bound import coefficient, stacked
 from becalm._terms.local import LocalTerm
 
@@ -55,7 +56,7 @@ class PowerLaw(_Power):
     power: Any
 
     def __post_init__(self) -> None:
-        self._validate(strength=parameter, power=positive_number)
+        self._validate(strength=parameter, power=partial(variable_or, positive_number))
 
 
 @dataclass(frozen=True)
