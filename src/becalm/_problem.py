@@ -6,9 +6,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Self
 
 from becalm._backends import Array
+from becalm._backends.derivatives import is_variable
 from becalm._backends.registry import is_array
 from becalm._errors import InputError, InputTypeError, unknown_name
-from becalm._model.checks import leaves, positive_number, sequence, shown
+from becalm._model.checks import leaves, map_leaves, positive_number, sequence, shown, variable_or
 from becalm._model.fields import checked_field
 from becalm._model.grid import Grid
 from becalm._terms.contact import checked_beta
@@ -69,10 +70,11 @@ class Problem:
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
-        extras = {"terms": self.terms, "populations": self.populations}
+        extras = {"terms": self.terms or None, "populations": self.populations}
+        listed = "".join(f", {k}={v}" for k, v in extras.items() if v is not None)
         return (
             f"Problem({self.grid}, potential={shown(self.potential)}, beta={self.beta}, "
-            f"omega={self.omega}{''.join(f', {k}={v}' for k, v in extras.items() if v)})"
+            f"omega={self.omega}{listed})"
         )
 
 
@@ -102,7 +104,8 @@ def has_fixed_total_only(problem: Problem) -> bool:
 def parameters(problem: Problem) -> list[Any]:
     """Every number or array in the problem but the potential."""
     of_terms = tuple(value for term in problem.terms for value in term._parameters().values())
-    return list(leaves((problem.beta, problem.omega, of_terms)))
+    populations = () if problem.populations is None else problem.populations
+    return list(leaves((problem.beta, problem.omega, of_terms, populations)))
 
 
 def with_arrays(problem: Problem, convert: Callable[[Array], Any], potential: Any) -> Problem:
@@ -121,13 +124,12 @@ def with_arrays(problem: Problem, convert: Callable[[Array], Any], potential: An
         beta=apply(problem.beta),
         omega=apply(problem.omega),
         terms=terms,
+        populations=apply(problem.populations),
     )
 
 
 def map_arrays(convert: Callable[[Array], Any], value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(map_arrays(convert, entry) for entry in value)
-    return convert(value) if is_array(value) else value
+    return map_leaves(lambda entry: convert(entry) if is_array(entry) else entry, value)
 
 
 def _checked_terms(terms: Any, grid: Grid, components: int) -> tuple[Term, ...]:
@@ -143,18 +145,20 @@ def _checked_terms(terms: Any, grid: Grid, components: int) -> tuple[Term, ...]:
     return tuple(checked)
 
 
-def _checked_populations(problem: Problem) -> tuple[float, ...] | None:
+def _checked_populations(problem: Problem) -> Any:
     if problem.populations is None:
         return None
     if has_fixed_total_only(problem):
         raise InputError("populations cannot be fixed under Rabi coupling: leave them out")
     given = sequence("populations", problem.populations, "a list of numbers")
-    values = tuple(positive_number("each of populations", value) for value in given)
+    values = tuple(variable_or(positive_number, "each of populations", value) for value in given)
     count = mixture_size(problem) or 1
     if len(values) != count:
         raise InputError(
             f"populations must have one entry for each of beta's {count} components, got {values}"
         )
+    if any(map(is_variable, values)):  # a solve checks them
+        return problem.populations if is_array(problem.populations) else values
     total = sum(values)
     if abs(total - 1) > 1e-6:  # wide enough for numbers in single precision
         raise InputError(f"populations must sum to 1, got {values} with sum {total:.10g}")

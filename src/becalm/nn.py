@@ -1,9 +1,11 @@
 """A ground state as a layer of a PyTorch model."""
 
 import dataclasses
+import itertools
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 try:
     import torch
@@ -13,10 +15,12 @@ except ImportError as error:
 from becalm._api.pipeline.batches import Options
 from becalm._api.solve import solve_all
 from becalm._backends import Backend
+from becalm._backends.derivatives import is_variable, uncompiled
 from becalm._backends.registry import choose_backend, get_backend
+from becalm._backends.torch_autograd import copies
 from becalm._errors import ConvergenceWarning, InputError, unknown_name
 from becalm._ground.methods import RLBFGS, checked_settings
-from becalm._model.checks import leaves
+from becalm._model.checks import leaves, map_leaves
 from becalm._model.grid import Grid
 from becalm._problem import Problem, mixture_size, parameters
 from becalm._terms.term import Term
@@ -24,11 +28,16 @@ from becalm._terms.term import Term
 __all__ = ["GroundStateLayer"]
 
 
+class _Attribute(str):
+    """Stands, within a list, for the layer's tensor of this name."""
+
+
 class GroundStateLayer(torch.nn.Module):
     """Maps a potential and β to the ground state's density, differentiably.
 
     The items of a batch advance together, as in `solve_many`, forward and backward.
-    Precision and device follow the input tensors; where there are none, they follow `.to()`.
+    Precision and device follow the input tensors. Where there are none they follow `.to()`, and
+    until that names a dtype, the precision is double on any device that has it.
 
     Args:
         grid: Where the state lives.
@@ -67,24 +76,57 @@ class GroundStateLayer(torch.nn.Module):
         super().__init__()
         Problem(grid, omega=omega)  # refuses bad arguments now, and not at the first call
         self._settings = checked_settings(method, None, tol, max_iterations, starts, seed)
-        self.grid, self.populations, self.warm_start = grid, populations, warm_start
-        self._terms: list[Any] = [terms] if isinstance(terms, Term) else list(terms)
+        self.grid, self.warm_start = grid, warm_start
         if failures not in ("raise", "nan"):
             raise unknown_name("value of failures", failures, ("raise", "nan"))
         self.failures = failures
         self._last: list[torch.Tensor | None] = []
         self._hold("omega", omega)
-        for index, term in enumerate(self._terms):
+        self._hold("populations", populations)
+        self._terms: list[Any] = []
+        for index, term in enumerate([terms] if isinstance(terms, Term) else terms):
             for name, value in term._parameters().items():
                 self._hold(f"term{index}_{name}", value)
-        self.register_buffer("_placement", torch.empty(0, dtype=torch.float64), persistent=False)
+            self._terms.append(term._converted(lambda _: None))  # `.to()` would miss its tensors
+        self.register_buffer("_placement", torch.empty(0, dtype=torch.float32), persistent=False)
+        self._is_cast = False
 
     def _hold(self, name: str, value: Any) -> None:
+        """Tensors are registered, also those within lists, so that they move and are saved."""
         if isinstance(value, torch.Tensor) and not isinstance(value, torch.nn.Parameter):
             self.register_buffer(name, value)
-        else:
-            setattr(self, name, value)
+            return
+        numbers = itertools.count()
 
+        def registered(entry: Any) -> Any:
+            place = _Attribute(f"{name}_{next(numbers)}")
+            if entry is value or not isinstance(entry, torch.Tensor):
+                return entry
+            self._hold(place, entry)
+            return place
+
+        setattr(self, name, map_leaves(registered, value))
+
+    def _held(self, name: str) -> Any:
+        return map_leaves(
+            lambda entry: getattr(self, entry) if isinstance(entry, _Attribute) else entry,
+            getattr(self, name),
+        )
+
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
+        """What `.to()`, `.float()` and `.cuda()` call."""
+        probes = (fn(torch.empty(0, dtype=dtype)) for dtype in (torch.float16, torch.float32))
+        self._is_cast |= len({probe.dtype for probe in probes}) == 1
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        if any(last is not None for last in self._last):
+            backend = self._backend()
+            self._last = [
+                last if last is None else backend.asarray(last.cpu()).to(backend.device)
+                for last in self._last
+            ]
+        return self
+
+    @uncompiled
     def forward(self, potential: Any, beta: Any) -> torch.Tensor:
         """The density, with a leading batch axis if `potential` or `beta` has one.
 
@@ -104,12 +146,10 @@ class GroundStateLayer(torch.nn.Module):
             )
         size = max(sizes, default=1)
         terms = [
-            dataclasses.replace(
-                term, **{k: getattr(self, f"term{n}_{k}") for k in term._parameters()}
-            )
+            dataclasses.replace(term, **{k: self._held(f"term{n}_{k}") for k in term._parameters()})
             for n, term in enumerate(self._terms)
         ]
-        shared = {"omega": self.omega, "terms": terms, "populations": self.populations}
+        shared = {name: self._held(name) for name in ("omega", "populations")} | {"terms": terms}
         pairs = zip(
             _each(potentials or [potential], size), _each(betas or [beta], size), strict=True
         )
@@ -122,7 +162,9 @@ class GroundStateLayer(torch.nn.Module):
     def _backend(self, *inputs: Any) -> Backend:
         if tensors := [value for value in inputs if isinstance(value, torch.Tensor)]:
             return choose_backend("torch", tensors)
-        return get_backend("torch", device=self._placement.device, dtype=self._placement.dtype)
+        device, dtype = self._placement.device, self._placement.dtype
+        double = dtype == torch.float64 if self._is_cast else device.type != "mps"
+        return get_backend("torch", device=device, dtype="float64" if double else "float32")
 
     def _solve(self, problems: list[Problem], backend: Backend, label: str) -> list[torch.Tensor]:
         count = mixture_size(problems[0])
@@ -131,7 +173,7 @@ class GroundStateLayer(torch.nn.Module):
         for item, last in enumerate(self._last[: len(problems)] if self.warm_start else []):
             if last is not None and last.shape == shape:
                 starts[item] = last.to(backend.device)
-        options = Options(progress=False, label=label)
+        options = Options(progress=False, label=label, tolerant=self.failures == "nan")
         results = solve_all(problems, starts, self._settings, backend, options)
         # A last state is of no use where walls have moved over it. The batch is solved again as a
         # whole, so that its items keep their places and one graph.
@@ -151,7 +193,8 @@ class GroundStateLayer(torch.nn.Module):
             for doubt in result.warnings:
                 warnings.warn(type(doubt)(f"{label.format(item)}{doubt}"), stacklevel=2)
             densities.append(result.density)
-            states.append(result.psi.detach())
+            found = copies(result.psi) if self.warm_start else []
+            states.append(found[0] if len(found) == 1 else None)  # vmap leaves no single state
         self._last = states if self.warm_start else []
         return densities
 
@@ -169,7 +212,7 @@ class GroundStateLayer(torch.nn.Module):
 def _not_a_number(problem: Problem, shape: tuple[int, ...], backend: Backend) -> torch.Tensor:
     """It has a gradient of 0, so that `backward` works even if every item has failed."""
     density = torch.full(shape, math.nan, dtype=backend.dtype, device=backend.device)
-    for value in filter(backend.tracks, [*leaves(problem.potential), *parameters(problem)]):
+    for value in filter(is_variable, [*leaves(problem.potential), *parameters(problem)]):
         density = density + value.flatten()[:0].sum().to(density)
     return density
 

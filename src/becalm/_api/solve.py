@@ -13,6 +13,7 @@ from becalm._api.pipeline.jobs import prepare, require_problem
 from becalm._api.pipeline.observers import Step
 from becalm._api.pipeline.remote import checked_executor
 from becalm._backends import Backend
+from becalm._backends.derivatives import uncompiled
 from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import choose_backend
 from becalm._errors import ConvergenceWarning, InputError, InputTypeError, public
@@ -132,7 +133,7 @@ def solve_many(
         raise InputError(f"initial has {len(initials)} states, for {len(problems)} problems")
     given = next((start for start in initials if start is not None), None)
     settings = checked_settings(method, given, tol, max_iterations, starts, seed, accuracy)
-    options = Options(callback, progress, None, executor, "problem {}: ")
+    options = Options(callback, progress, None, executor, "problem {}: ", tolerant=True)
     results = solve_all(problems, initials, settings, backend, options)
     labels = [f"problem {place}" for place in range(len(problems))]
     _issue(doubts_about(results, labels, "{}: {}"), _ranks_of(backend))
@@ -161,6 +162,7 @@ def solve_quietly(
     return result
 
 
+@uncompiled
 def solve_all(
     problems: Sequence[Problem],
     initials: Sequence[Any],

@@ -12,6 +12,7 @@ from becalm._api.accuracy import work_out_error
 from becalm._api.pipeline.jobs import require_problem, with_own_arrays
 from becalm._api.pipeline.remote import checked_executor, received, submit
 from becalm._api.solve import doubts_about, solve_quietly
+from becalm._backends.derivatives import is_transformed
 from becalm._backends.ranks.communicator import Communicator
 from becalm._backends.registry import choose_backend
 from becalm._errors import InputError, InputTypeError, unknown_name
@@ -115,7 +116,7 @@ def _task(
     backend = choose_backend(passed.get("backend"), values)
     if checked_executor(executor, backend.ranks) is None:
         return problem, settings, passed
-    if any(map(backend.tracks, values)):
+    if any(backend.tracks(value) or is_transformed(value) for value in values):
         raise InputError("gradients cannot flow back from an executor: sweep without one")
     return problem, settings, passed | {"progress": False, "worker": True}
 

@@ -1,4 +1,4 @@
-"""What the other layers must know of PyTorch's derivatives. Nothing here imports it."""
+"""What the other layers must know of PyTorch's and JAX's derivatives. Neither is imported."""
 
 import sys
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from becalm._backends.kernels.pointwise import Array
+from becalm._errors import InputTypeError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,6 +25,14 @@ def is_transformed(value: Any) -> bool:
 def is_variable(value: Any) -> bool:
     """Whether reading this array as plain numbers could lose a derivative."""
     return getattr(value, "requires_grad", False) or is_transformed(value)
+
+
+def refuse_tracer(name: str, value: Any) -> None:
+    if (jax := sys.modules.get("jax")) and isinstance(value, jax.core.Tracer):
+        raise InputTypeError(
+            f"{name} is traced by JAX, but becalm cannot run under jax.grad, jax.jit or jax.vmap: "
+            "it needs concrete values. Call it outside them; for gradients, use PyTorch tensors."
+        )
 
 
 def mix(matrix: Array, field: Array) -> Array:

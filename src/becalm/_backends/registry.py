@@ -12,6 +12,7 @@ import array_api_compat
 import numpy as np
 
 from becalm._backends.base import Backend
+from becalm._backends.derivatives import refuse_tracer
 from becalm._backends.kernels.pointwise import Array
 from becalm._backends.ranks.communicator import Communicator
 from becalm._errors import InputError, InputTypeError, unknown_name
@@ -138,6 +139,7 @@ def is_device_array(value: object) -> bool:
 
 
 def _place(array: Array) -> tuple[str, Any]:
+    refuse_tracer("an array", array)
     library = array_api_compat.array_namespace(array).__name__.removeprefix("array_api_compat.")
     return library, array_api_compat.device(array)
 

@@ -11,6 +11,8 @@ from becalm._backends.base import Backend
 from becalm._backends.kernels.blocks import map_in_blocks
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
 from becalm._backends.settings import BorrowedSetting
+from becalm._backends.torch_autograd import copies
+from becalm._backends.torch_precision import full_precision
 from becalm._errors import InputError
 
 _BLOCK = 2**17  # points; the few temporaries of a formula then fit the cores' caches
@@ -28,6 +30,7 @@ def _real(field: Array) -> Array:
 
 
 _THREADS = BorrowedSetting(_set_threads)
+_is_transforming = torch._C._are_functorch_transforms_active
 
 
 class TorchBackend(Backend):
@@ -64,6 +67,7 @@ class TorchBackend(Backend):
         with ExitStack() as stack:
             if not recording:
                 stack.enter_context(torch.no_grad())
+            stack.enter_context(full_precision(self.device))  # a double solve has single parts
             if self._asked_threads or self.threads < torch.get_num_threads():
                 stack.enter_context(_THREADS.set_to(self.threads))
             yield
@@ -73,7 +77,17 @@ class TorchBackend(Backend):
         return torch.from_numpy(values.copy()).to(self.device)
 
     def to_host(self, array: Array) -> Array:
-        return array.numpy(force=True)
+        if array.dtype == torch.bfloat16:  # which NumPy lacks
+            array = array.float()
+        if not _is_transforming():
+            return array.numpy(force=True)
+        values = copies(array, read=self.to_host)
+        if len(values) > 1:
+            raise InputError(
+                "vmap has a value for each item, and this needs a single one, as accuracy, error, "
+                "files and pictures do. Call it outside vmap, or use solve_many."
+            )
+        return values[0, ...]
 
     def _beside(self, arrays: Sequence[Array]) -> Array:
         return torch.cat(list(arrays), dim=1)
@@ -87,20 +101,19 @@ class TorchBackend(Backend):
         return [array.squeeze(0)] if len(array) == 1 else list(array.unbind())
 
     def tracks(self, value: object) -> bool:
-        if not isinstance(value, torch.Tensor):
-            return False
-        forward_mode: Any = torch.autograd.forward_ad
-        if forward_mode.unpack_dual(value).tangent is not None:
-            raise NotImplementedError(
-                "solve has no forward-mode derivative: use backward() or torch.autograd.grad"
-            )
-        return value.requires_grad and torch.is_grad_enabled()
+        return isinstance(value, torch.Tensor) and value.requires_grad and torch.is_grad_enabled()
 
     def detach(self, array: Array) -> Array:
         return array.detach()
 
     def is_one_block(self, field: Array) -> bool:
-        return field.shape[2] <= 2 * _BLOCK or self.device.type != "cpu" or torch.is_grad_enabled()
+        if field.shape[2] <= 2 * _BLOCK or self.device.type != "cpu":
+            return True
+        return torch.is_grad_enabled() or _is_transforming()
+
+    def scale(self, array: Array, factor: Array) -> Array:
+        # vmap cannot put the copies of a factor into an array that has none.
+        return array * factor if _is_transforming() else array.mul_(factor)
 
     def _in_blocks(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         # One block at a time: PyTorch's own threads share the work within each.

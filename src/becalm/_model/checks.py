@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from becalm._backends import Array, is_complex
-from becalm._backends.derivatives import is_variable
+from becalm._backends.derivatives import is_variable, refuse_tracer
 from becalm._backends.registry import is_array, is_device_array
 from becalm._errors import InputError, InputTypeError
 
@@ -28,6 +28,7 @@ def shown(value: object) -> str:
 
 def number(name: str, value: Any) -> float:
     """A finite real number."""
+    refuse_tracer(name, value)
     if is_array(value) and value.ndim == 0 and not is_complex(value):
         if is_variable(value):
             raise InputTypeError(f"{name} cannot carry a gradient: pass a plain number")
@@ -67,6 +68,7 @@ def whole_number(name: str, value: object, least: int, most: float = math.inf) -
 
 def parameter(name: str, value: Any) -> float | Array:
     """A finite real number, or a 0-d array kept as it is so that a gradient can reach it."""
+    refuse_tracer(name, value)
     if is_device_array(value) and value.ndim == 0 and not is_complex(value):
         return value
     return number(name, value)
@@ -86,12 +88,22 @@ def sequence(name: str, value: Any, wanted: str) -> list[Any]:
 
 
 def leaves(value: Any) -> Iterator[Any]:
-    """The entries of nested tuples."""
-    if isinstance(value, tuple):
-        for entry in value:
+    """The entries of nested tuples, lists and dictionaries."""
+    if isinstance(value, tuple | list | dict):
+        for entry in value.values() if isinstance(value, dict) else value:
             yield from leaves(entry)
     else:
         yield value
+
+
+def map_leaves(convert: Callable[[Any], Any], value: Any) -> Any:
+    """The same nesting, with each of its `leaves` converted, in their order."""
+    if isinstance(value, dict):
+        return {key: map_leaves(convert, entry) for key, entry in value.items()}
+    if isinstance(value, tuple | list):
+        rebuild = getattr(value, "_make", tuple if isinstance(value, tuple) else list)
+        return rebuild(map_leaves(convert, entry) for entry in value)
+    return convert(value)
 
 
 def finite_values(name: str, values: Array, walls: bool = False) -> None:

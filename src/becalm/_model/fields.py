@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from becalm._backends import Array, is_complex
+from becalm._backends.derivatives import refuse_tracer
 from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import is_array, is_device_array
 from becalm._errors import InputError, InputTypeError
@@ -16,6 +17,7 @@ from becalm._model.grid import Grid
 
 def checked_field(name: str, value: Any, grid: Grid, components: int | None, real: bool) -> Any:
     """The field as a problem keeps it. For a mixture, `components` allows a tuple of fields."""
+    refuse_tracer(name, value)
     if isinstance(value, Slab):
         return value
     if components is not None and isinstance(value, list | tuple):

@@ -4,11 +4,12 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from becalm._algorithms.sphere import Sphere
-from becalm._backends import Array, Backend, host
+from becalm._backends import Array, Backend
+from becalm._backends.registry import is_device_array
 from becalm._basis.basis import Basis
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._problem import Problem, has_fixed_total_only, mixture_size
-from becalm._terms.bound import BoundTerm
+from becalm._terms.bound import BoundTerm, stacked
 from becalm._terms.contact import Contact
 from becalm._terms.kinetic import Kinetic
 from becalm._terms.rotation import Rotation, is_rotating
@@ -44,5 +45,8 @@ def assemble(
         terms.append(alike[0]._bind(basis, alike))
     norms, count = None, basis.components
     if count > 1 and not has_fixed_total_only(problems[0]):
-        norms = host.array([problem.populations or [1 / count] * count for problem in problems])
+        given = [problem.populations for problem in problems]
+        norms = stacked(basis, [[1 / count] * count if each is None else each for each in given])
+        if is_device_array(norms):  # their sum is 1, and its derivative must be 0
+            norms = norms / basis.xp.sum(norms, axis=1, keepdims=True)
     return Hamiltonian(basis, terms, Sphere(basis, norms, support), len(problems))

@@ -5,11 +5,13 @@ import dataclasses
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 from becalm._backends import Array, host
 from becalm._backends.registry import is_device_array
 from becalm._basis.basis import Basis
+from becalm._model.checks import map_leaves
 from becalm._model.grid import Grid
 from becalm._terms.bound import BoundTerm, Traits
 
@@ -63,9 +65,11 @@ def distinct(basis: Basis, terms: Sequence[Any]) -> list[Any]:
             return len(a) == len(b) and all(map(same, a, b))
         return a is b or (isinstance(a, float | int | str) and type(a) is type(b) and a == b)
 
+    def placed(value: Any) -> Any:
+        return basis.backend.asarray(value) if is_device_array(value) else value
+
     first = terms[0]._parameters()
     alike = all(same(first[k], v) for term in terms[1:] for k, v in term._parameters().items())
     return [
-        term._converted(lambda v: basis.backend.asarray(v) if is_device_array(v) else v)
-        for term in (terms[:1] if alike else terms)
+        term._converted(partial(map_leaves, placed)) for term in (terms[:1] if alike else terms)
     ]

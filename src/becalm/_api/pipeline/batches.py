@@ -11,7 +11,7 @@ from becalm._algorithms.objective import Point
 from becalm._analysis.diagnostics import judge, refusals
 from becalm._analysis.gauge import unit_phase
 from becalm._analysis.observables import observe
-from becalm._api.pipeline.autograd import with_graph
+from becalm._api.pipeline.autograd import Solved, attached
 from becalm._api.pipeline.binding import bind, samplers
 from becalm._api.pipeline.checkpoint import Checkpoint
 from becalm._api.pipeline.jobs import Job, largest_batch
@@ -19,7 +19,7 @@ from becalm._api.pipeline.observers import Callback, Progress, Step
 from becalm._api.pipeline.remote import runner_on
 from becalm._backends import Array, host, is_complex
 from becalm._backends.batch import groups, in_pieces
-from becalm._errors import ConvergenceWarning, NoGroundStateError
+from becalm._errors import ConvergenceWarning, InputError, NoGroundStateError
 from becalm._ground.methods import RLBFGS, Settings
 from becalm._ground.outcome import Outcome
 from becalm._ground.route import minimise
@@ -38,6 +38,8 @@ class Options(NamedTuple):
     checkpoint: str | PathLike[str] | None = None  # only for a lone job
     executor: Executor | None = None
     label: str = ""  # begins the warnings of a backward pass, with the job's place for {}
+    tolerant: bool = False  # under vmap, a copy that fails is NaN and spares the others
+    on_solved: Callable[[Array, Solved], None] | None = None  # gets each batch, with its places
 
 
 def solve_jobs(
@@ -45,10 +47,14 @@ def solve_jobs(
 ) -> dict[int, Result]:
     """For each job, by its place in the user's list: its state, or why there is none."""
     places, pending = host.array(list(jobs)), []
-    for items in groups(job.kind for job in jobs.values()).values():
-        size = largest_batch(jobs[places[items[0]]], settings.method) if len(items) > 1 else 1
-        pending += in_pieces(places[items], size)
     results: dict[int, Result] = {}
+    for items in groups(job.kind for job in jobs.values()).values():
+        if (first := jobs[places[items[0]]]).transformed:
+            alike = {place: jobs[place] for place in places[items].tolist()}
+            results |= _solve_transformed(alike, settings, options, estimator)
+            continue
+        size = largest_batch(first, settings.method) if len(items) > 1 else 1
+        pending += in_pieces(places[items], size)
     while pending:
         places = pending.pop(0)
         batch = _Batch([jobs[place] for place in places], places, settings, options, estimator)
@@ -65,6 +71,19 @@ def solve_jobs(
             parts = host.array_split(places, 2)
         pending[:0] = parts
     return results
+
+
+def _solve_transformed(
+    jobs: dict[int, Job], settings: Settings, options: Options, estimator: Estimator
+) -> dict[int, Result]:
+    from becalm._api.pipeline.transforms import solve_transformed
+
+    def solver(copies: dict[int, Job], keep: Callable[[Array, Solved], None]) -> dict[int, Result]:
+        if len(copies) > 1 and options.checkpoint is not None:
+            raise InputError("checkpoint cannot be used under vmap, since it holds one problem")
+        return solve_jobs(copies, settings, options._replace(on_solved=keep), estimator)
+
+    return solve_transformed(jobs, solver, options.label, options.tolerant)
 
 
 class _Batch:
@@ -159,10 +178,14 @@ class _Batch:
             n not in outcome.doubts for n in range(len(jobs))
         ]
         with self.backend.running(recording=True):
+            seen = assembly.with_offsets(seen)
+            solved = Solved(assembly, seen, converged)
+            if self._options.on_solved:
+                self._options.on_solved(self._places, solved)
             if jobs[0].tracked:
                 labels = [self._options.label.format(place) for place in self._places]
-                seen = with_graph(jobs, assembly, seen, converged, labels)
-            shown = shown_observables(jobs[0].plain, self._basis, assembly.with_offsets(seen))
+                seen = attached(jobs, solved, labels)
+            shown = shown_observables(jobs[0].plain, self._basis, seen)
         results: list[Result] = []
         for n, (job, search) in enumerate(zip(jobs, run.searches, strict=True)):
             (why, warnings), doubts = verdicts[n], outcome.doubts.get(n, [])

@@ -37,12 +37,15 @@ class Assembly(NamedTuple):
         if not self.offsets.any():
             return seen
         basis = self.hamiltonian.basis
-        offset = basis.numbers(self.energy_offsets)
-        return seen._replace(
-            energy=seen.energy + offset,
-            mu=seen.mu + basis.numbers(self.offsets),
-            energies=seen.energies | {"potential": seen.energies["potential"] + offset},
-        )
+        return with_offsets(seen, basis.numbers(self.offsets), basis.numbers(self.energy_offsets))
+
+
+def with_offsets(seen: Observables, of_mu: Array, of_energy: Array) -> Observables:
+    return seen._replace(
+        energy=seen.energy + of_energy,
+        mu=seen.mu + of_mu,
+        energies=seen.energies | {"potential": seen.energies["potential"] + of_energy},
+    )
 
 
 def bind(jobs: Sequence[Job]) -> Assembly:

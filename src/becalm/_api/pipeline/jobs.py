@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 from becalm._backends import Array, Backend, host, is_complex
+from becalm._backends.derivatives import is_transformed, refuse_tracer
 from becalm._backends.registry import choose_backend, is_device_array, other_backends_in_use
 from becalm._basis.basis import Basis
 from becalm._basis.resample import resample
@@ -36,6 +37,7 @@ class Job(NamedTuple):
     potential: Array  # with its graph, if it has one
     start: Array | None
     tracked: bool  # whether gradients are wanted
+    transformed: bool = False  # by `torch.func` or forward mode. Then `plain` keeps its arrays
 
     @property
     def kind(self) -> Hashable:
@@ -43,7 +45,7 @@ class Job(NamedTuple):
         backend = self.basis.backend
         place = backend.name, str(backend.device), backend.precision
         start = None if self.start is None else is_complex(self.start)
-        gradients = self.tracked, backend.tracks(self.problem.omega)
+        gradients = self.tracked, self.transformed, backend.tracks(self.problem.omega)
         return structure(self.plain), place, self.potential.shape, start, gradients
 
 
@@ -73,18 +75,22 @@ def prepare(
             potential = sample("potential", own.potential, basis, real=True)
             if any(callable(v) or isinstance(v, host.memmap) for v in leaves(own.potential)):
                 potential = backend.copy(potential)  # a function may return the user's own array
-            tracked = any(map(backend.tracks, [potential, *parameters(own)]))
+            refuse_tracer("potential", potential)
+            inputs = [potential, *parameters(own)]
+            tracked = any(map(backend.tracks, inputs))
             if tracked and not isinstance(method, RLBFGS | None):
-                raise InputError(_NOT_THROUGH_SLP)
+                raise InputError(NOT_THROUGH_SLP)
             start = None if initial is None else backend.detach(_start(initial, basis))
-            return Job(own, plain_problem(own, backend), basis, potential, start, tracked)
+            transformed = any(map(is_transformed, [*inputs, start]))
+            plain = own if transformed else plain_problem(own, backend)
+            return Job(own, plain, basis, potential, start, tracked, transformed)
 
     backend = choose_backend(requested, values)
     undecided = requested is None and not any(map(is_device_array, values))
     return _first_to_work(on, backend) if undecided and any(map(callable, values)) else on(backend)
 
 
-_NOT_THROUGH_SLP = (
+NOT_THROUGH_SLP = (
     "gradients cannot flow through SLP, whose result minimises the relaxed energy and not the "
     "true one. Use the default method or RLBFGS; to start them from SLP, run it under "
     "torch.no_grad() and pass its result as initial."
