@@ -1,6 +1,9 @@
 """Every check of the project. `nox` runs them all, and `nox --list` names them."""
 
+import platform
+import re
 import shutil
+import sys
 from pathlib import Path
 
 import nox
@@ -12,6 +15,7 @@ nox.options.allow_parallel = True
 nox.options.error_on_external_run = True
 
 TORCH = "torch==2.13.0"
+STAND_IN_CUPY = "cupy-cuda12x==14.2.*"  # the release whose internals fakecuda replaces
 PYTEST = ("pytest", "pytest-xdist", "hypothesis")
 # What each backend's session needs, and which tests it adds to those that take a backend.
 BACKENDS = {
@@ -19,7 +23,6 @@ BACKENDS = {
     "strict": ([".", "array-api-strict"], ["--only-portable"]),
     "torch": ([".[plot]", TORCH], ["--only-portable", "--also=test_torch"]),
     "torch-cuda": ([".[plot]", "torch"], ["--only-portable", "--also=test_torch"]),
-    "cupy": ([".[cupy]"], ["--only-portable", "--also=test_cupy"]),
 }
 
 
@@ -33,12 +36,12 @@ def pytest(session, *arguments):
     session.run("pytest", "-q", "-n", "auto", "--dist=worksteal", *arguments, *session.posargs)
 
 
-def has_cuda(session):
+def cuda_version(session):
+    """The driver's major version of CUDA, or None if there is no GPU."""
     finder = shutil.which("nvidia-smi")
-    listing = finder and session.run(
-        finder, "-L", external=True, silent=True, success_codes=range(256)
-    )
-    return bool(listing) and "GPU 0" in listing
+    report = finder and session.run(finder, external=True, silent=True, success_codes=range(256))
+    found = re.search(r"CUDA (?:\w+ )?Version: *(\d+)", report or "")
+    return found and int(found[1])
 
 
 @nox.session
@@ -61,7 +64,7 @@ def types(session):
 @nox.parametrize("backend", list(BACKENDS), ids=list(BACKENDS))
 def tests(session, backend):
     """The suite on one backend."""
-    if backend in ("cupy", "torch-cuda") and not has_cuda(session):
+    if backend == "torch-cuda" and not cuda_version(session):
         session.skip("no CUDA device")
     packages, selection = BACKENDS[backend]
     install(session, *PYTEST, *packages)
@@ -69,10 +72,18 @@ def tests(session, backend):
 
 
 @nox.session
-def cupy_signatures(session):
-    """What can be checked of CuPy without a device."""
-    install(session, *PYTEST, ".[cupy]")
-    session.run("pytest", "-q", "tests/libraries/test_cupy.py")
+def cupy(session):
+    """The suite on CuPy: on the GPU, or else on the pretend devices of tests/cuda_on_host."""
+    selection = "--backend=cupy", "--only-portable", "--also=test_cupy"
+    if major := cuda_version(session):
+        install(session, *PYTEST, f".[plot,cuda{min(major, 13)}]")
+        pytest(session, *selection)
+        return
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        session.skip("no CUDA device, and the pretend ones need x86-64 Linux")
+    install(session, *PYTEST, ".[plot]", STAND_IN_CUPY)
+    session.env["PYTHONPATH"] = str(Path("tests/cuda_on_host").resolve())
+    pytest(session, "-p", "fakecuda", *selection)
 
 
 @nox.session

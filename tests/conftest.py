@@ -1,6 +1,7 @@
 """The `backend` fixture, which runs a test on the library that the command line names."""
 
 import os
+import sys
 
 import pytest
 from hypothesis import settings
@@ -30,6 +31,8 @@ def pytest_addoption(parser):
 
 
 def pytest_ignore_collect(collection_path, config):
+    if collection_path.name == "cuda_on_host" and "fakecuda" not in sys.modules:
+        return True
     if config.getoption("only_portable") and collection_path.parent.name == "libraries":
         return collection_path.suffix == ".py" and not collection_path.name.startswith(
             config.getoption("also")
@@ -39,9 +42,8 @@ def pytest_ignore_collect(collection_path, config):
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("only_portable"):
-        items[:] = [
-            i for i in items if "place" in i.fixturenames or i.path.parent.name == "libraries"
-        ]
+        own = ("libraries", "cuda_on_host")
+        items[:] = [i for i in items if "place" in i.fixturenames or i.path.parent.name in own]
 
 
 @pytest.fixture(scope="session")
