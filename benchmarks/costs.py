@@ -1,10 +1,8 @@
 """The cost of an SLP step, of a finer grid, and of a backward pass, each as a ratio."""
 
 import argparse
-import os
 import time
 import tracemalloc
-from importlib.util import find_spec
 from itertools import product
 from statistics import median
 
@@ -50,18 +48,15 @@ def step_over_ffts(shape, omega, order):
 
 
 def slp_steps():
-    choices, rows = {"plain": "never"} | ({"fast": "auto"} if find_spec("numba") else {}), []
-    for shape in ((512, 512), (128, 128, 128)):
-        for omega in (0, 0.5):
-            rows.append(["×".join(map(str, shape)), "rotating" if omega else "at rest"])
-            for fuse in choices.values():
-                os.environ["BECALM_FUSE"] = fuse
-                rows[-1] += [f"{step_over_ffts(shape, omega, order):.2f}" for order in (1, 2)]
-    return table(["Grid", "", *(f"{name}, order {n}" for name in choices for n in (1, 2))], rows)
+    rows = [
+        ["×".join(map(str, shape)), "rotating" if omega else "at rest"]
+        + [f"{step_over_ffts(shape, omega, order):.2f}" for order in (1, 2)]
+        for shape, omega in product(((512, 512), (128, 128, 128)), (0, 0.5))
+    ]
+    return table(["Grid", "", "Order 1", "Order 2"], rows)
 
 
 def growth():
-    os.environ["BECALM_FUSE"] = "never"
     rows = []
     for shift, n in product((0, 0.1), (64, 128, 256)):
         problem = CASES["lattice-3d"].replace(

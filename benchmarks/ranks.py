@@ -3,7 +3,6 @@
 import argparse
 import json
 import math
-import os
 import resource
 import shutil
 import subprocess
@@ -24,7 +23,6 @@ def on_each_rank(n):
     """Solve on one thread, counting what this rank sends in its transposes."""
     from mpi4py import MPI
 
-    os.environ["BECALM_FUSE"] = "never"  # the plain install
     backend = becalm.get_backend(comm=MPI.COMM_WORLD, threads=1)
     problem, transpose, sent = CASES["lattice-3d"], backend.ranks.transpose, []
 

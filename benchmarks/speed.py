@@ -1,7 +1,6 @@
 """Time the default solve beside the baseline, set-up included, to a residual of 1e-8."""
 
 import argparse
-import os
 import warnings
 from importlib.util import find_spec
 from statistics import geometric_mean, median
@@ -12,9 +11,8 @@ from benchmarks.cases import CASES, FURTHER, HEADLINE
 from benchmarks.report import add_write_option, publish_timings, table, timed
 
 
-def solve_on(problem, backend, fuse="never"):
+def solve_on(problem, backend):
     """The state on the host, so that a GPU has finished when the clock stops."""
-    os.environ["BECALM_FUSE"] = fuse
     if backend.name != "numpy" and callable(
         problem.potential
     ):  # the potentials are NumPy functions
@@ -26,16 +24,14 @@ def solve_on(problem, backend, fuse="never"):
 def contenders(options):
     if options.backend:
         chosen = becalm.get_backend(options.backend, device=options.device, fft=options.fft)
-        return {f"{chosen.name} on {chosen.device}, {chosen.fft_name} FFT": (chosen, "auto")}
-    found = {"plain": (becalm.get_backend(), "never")}
-    if find_spec("numba"):
-        found["fast"] = becalm.get_backend(), "auto"
+        return {f"{chosen.name} on {chosen.device}, {chosen.fft_name} FFT": chosen}
+    found = {"plain": becalm.get_backend()}
     if find_spec("torch"):
-        found["PyTorch CPU"] = becalm.get_backend("torch"), "never"
+        found["PyTorch CPU"] = becalm.get_backend("torch")
     return found
 
 
-def fft_share(problem, fuse):
+def fft_share(problem):
     backend, spent = becalm.get_backend(), []
     provider = type(backend.fft)
     originals = {name: getattr(provider, name) for name in ("fft", "ifft", "rfft", "irfft")}
@@ -52,7 +48,7 @@ def fft_share(problem, fuse):
     try:
         for name, original in originals.items():
             setattr(provider, name, clocked(original))
-        total, _ = timed(lambda: solve_on(problem, backend, fuse))
+        total, _ = timed(lambda: solve_on(problem, backend))
     finally:
         for name, original in originals.items():
             setattr(provider, name, original)
@@ -61,7 +57,7 @@ def fft_share(problem, fuse):
 
 def race(problem, runners, baseline):
     """Median seconds of each. They take turns, so that a busy spell hits them all."""
-    runs = {name: (lambda r=runner: solve_on(problem, *r)) for name, runner in runners.items()}
+    runs = {name: (lambda r=runner: solve_on(problem, r)) for name, runner in runners.items()}
     first = [timed(run)[0] for run in runs.values()]  # loads libraries and compiled kernels
     if baseline:
         runs["baseline"] = lambda: Baseline(problem).solve()
@@ -86,11 +82,6 @@ def main():
     add_write_option(parser)
     options = parser.parse_args()
     runners, rows, ratios = contenders(options), [], {}
-    on_numpy = [
-        fuse
-        for backend, fuse in runners.values()
-        if backend.name == "numpy" and not options.backend
-    ]
     for case in options.cases or CASES | FURTHER:
         problem = (CASES | FURTHER)[case]
         seconds = race(problem, runners, case in CASES)
@@ -99,7 +90,7 @@ def main():
         cells = [
             f"{seconds[n]:.3g} s" + (f" ({r:.1f}×)" if r else "") for n, r in ratios[case].items()
         ]
-        shares = " / ".join(fft_share(problem, fuse) for fuse in on_numpy)
+        shares = "" if options.backend else fft_share(problem)
         rows.append(
             [
                 case,

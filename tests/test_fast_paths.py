@@ -1,4 +1,4 @@
-"""Blocks, threads, fused kernels and mixed precision, held to the portable definitions."""
+"""Blocks, threads and mixed precision, held to the portable definitions."""
 
 import os
 import threading
@@ -33,7 +33,6 @@ class CallsNumPy(Saturating):
         return np.asarray(super().potential(np.maximum(density, 0)))
 
 
-@pytest.mark.parametrize("fuse", ["never", "always"])
 @pytest.mark.parametrize(
     ("changes", "method"),
     [
@@ -44,40 +43,20 @@ class CallsNumPy(Saturating):
         ({"beta": [[300, 100], [100, 200]]}, RLBFGS()),
     ],
 )
-def test_the_same_iterates_as_the_plain_array_api(monkeypatch, fuse, changes, method):
-    monkeypatch.setenv("BECALM_FUSE", fuse)
+def test_the_same_iterates_as_the_plain_array_api(monkeypatch, changes, method):
     problem = LARGE.replace(**changes)
-    blocks, loops = (
-        record_calls(monkeypatch, numpy_backend, f) for f in ("map_in_blocks", "fused_map")
-    )
+    blocks = record_calls(monkeypatch, numpy_backend, "map_in_blocks")
     fast, plain = (
         quietly(problem, method, initial="exp(-r^2 / 8)", max_iterations=4, backend=backend)
         for backend in (get_backend(threads=2), Backend("array_api_compat.numpy"))
     )
     assert abs(fast.psi - plain.psi).max() < 1e-11
     assert fast.energy == approx(plain.energy, abs=1e-11)
-    fused = sum(result is not None for _, result in loops)
-    if fuse == "never":
-        assert fused == 0 < len(blocks)
-    elif "beta" in changes or CallsNumPy(3.0) in problem.terms:  # no loop can take these whole
-        assert len(blocks) >= len(loops) - fused > 0
-    else:
-        assert fused > 10 * len(blocks)
-
-
-def test_loops_are_fused_unasked_only_where_that_repays_the_start_of_numba(monkeypatch):
-    monkeypatch.delenv("BECALM_FUSE", raising=False)
-    loops, found = record_calls(monkeypatch, numpy_backend, "fused_map"), []
-    for shape, method in (((384, 350), RLBFGS()), ((384, 350), SLP(0.01)), ((768, 768), RLBFGS())):
-        loops.clear()
-        quietly(LARGE.replace(grid=cube(8, *shape)), method, initial=1, max_iterations=1)
-        found.append(any(result is not None for _, result in loops))
-    assert found == [False, True, True]
+    assert blocks
 
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_formula_sees_only_blocks_and_the_threads_share_them(monkeypatch, threads):
-    monkeypatch.setenv("BECALM_FUSE", "never")
     seen = []
 
     class Watched(Saturating):

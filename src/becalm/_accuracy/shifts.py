@@ -60,7 +60,7 @@ class Shifts:
         for axis in moved if self._rough else ():
             local = _filtered(view, local, axis, lambda kh: host.cos(kh / 2) ** 2)
         first, unsigned, squared, in_walls, barrier = view.integrals(
-            local, abs(local), abs2(defect), density * xp.sign(excess), density * excess
+            local, abs(local), abs2(defect), xp.where(excess > 0, density, 0.0), density * excess
         )
         limit = 0.5 * (math.pi / max(grid.spacing[axis] for axis in moved)) ** 2
         return Change(first, unsigned, squared / limit + barrier * (in_walls > _IN_WALLS))

@@ -21,12 +21,17 @@ class Conjugacy(Batched):
             self._product = space.inner(smoothed, gradient)
             return smoothed
         self._last = None  # so that its arrays are freed before the step's peak of memory
-        sums = space.map(
-            lambda z, a, b: Pass(dots=[(z, a), (z, b)]), smoothed, gradient, last[1]
+
+        def formula(smoothed: Array, gradient: Array, old: Array, old_product: Array) -> Pass:
+            def then(*sums: Array) -> tuple[Array, Array]:
+                product, overlap = map(space.total, sums)
+                return product, positive(product - overlap) / (old_product + tiny(product))
+
+            return Pass(dots=[(smoothed, gradient), (smoothed, old)], then=then)
+
+        self._product, momentum = space.map(
+            formula, smoothed, gradient, last[1], self._product
         ).sums
-        product, overlap = map(space.total, sums)
-        momentum = positive(product - overlap) / (self._product + tiny(product))
-        self._product = product
         return space.plus(smoothed, momentum, last[0])
 
     def remember(self, direction: Array, length: Array, before: Array, after: Array) -> None:

@@ -23,15 +23,21 @@ class Step(NamedTuple):
 def line_search(iterate: Iterate, line: Line, radius: Array) -> Step:
     """Move the iterate along the line, to where its value is no higher."""
     objective, space, start = iterate.objective, iterate.space, iterate.point
-    ceiling = iterate.value + VALUE_SLACK * iterate.noise
-    size = space.total(line.lengths) ** 0.5
-    while True:
+    backend, ceiling = space.backend, iterate.value + VALUE_SLACK * iterate.noise
+
+    def step(slope: Array, curvature: Array, lengths: Array, radius: Array) -> tuple[Array, Array]:
+        size = space.total(lengths) ** 0.5
         # Where the curvature is small or negative, the radius takes over.
-        bend = space.xp.maximum(line.curvature, abs(line.slope) * size / space.numbers(radius))
-        length = line.slope / (bend + tiny(bend))
-        (distance,) = iterate.set(objective.move(start, line, length), abs(length) * size)
+        bend = backend.namespace(slope).maximum(curvature, abs(slope) * size / radius)
+        length = slope / (bend + tiny(bend))
+        return length, abs(length) * size
+
+    while True:
+        numbers = line.slope, line.curvature, line.lengths, space.numbers(radius)
+        length, distance = backend.derive(step, *numbers)
+        (distance,) = iterate.set(objective.move(start, line, length), distance)
+        rose = iterate.value > ceiling
         # The model's error goes as the cube of the step, so a short one needs no check.
-        rose = (iterate.value > ceiling) & (distance >= space.backend.eps ** (1 / 3))
-        if not which(rose):
+        if not (which(rose) and which(rose := rose & (distance >= backend.eps ** (1 / 3)))):
             return Step(length, distance, host.minimum(_GROW * radius, objective.longest_step))
         radius = host.where(rose, _SHRINK * distance, radius)

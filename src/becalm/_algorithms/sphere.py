@@ -1,6 +1,6 @@
 """The constraint: a fixed norm for each component, or only for their total."""
 
-from becalm._backends import Array, Space, is_complex
+from becalm._backends import Array, Pass, Space, is_complex
 from becalm._backends.batch import Batched
 
 
@@ -31,13 +31,20 @@ class Sphere(Batched):
 
     def normalise(self, x: Array) -> Array:
         x = self.confine(x)
-        factor = self.per_norm(self.space.dot(x, x)) ** -0.5
+        (factor,) = self.space.map(
+            lambda x: Pass(dots=[(x, x)], then=lambda squares: [self.per_norm(squares) ** -0.5]), x
+        ).sums
         return self.space.field(lambda x: factor * x, x)
 
     def project(self, x: Array, vector: Array) -> Array:
         """The part of a confined vector that is tangent to the sphere at x."""
-        along = self.per_norm(self.space.dot(x, vector))
-        return self.space.plus(vector, -along, x)
+        (along,) = self.space.map(
+            lambda x, v: Pass(dots=[(x, v)], then=self._along), x, vector
+        ).sums
+        return self.space.field(lambda vector, x: vector - along * x, vector, x)
+
+    def _along(self, overlaps: Array) -> list[Array]:
+        return [self.per_norm(overlaps)]
 
     def project_with_phase(self, x: Array, vector: Array) -> Array:
         """The tangent part, less that which only turns the phase of each fixed norm."""

@@ -1,6 +1,5 @@
 """`GroundState.error` and `accuracy`: the solves that they need."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,7 +23,6 @@ from becalm._result import GroundState, keep_error
 
 def error_of(state: GroundState, callback: Callable[[Step], Any] | None = None) -> float:
     backend = state._origin.basis.backend
-    backend = copy.copy(backend) if backend.long_run else backend  # a copy is not for long runs
     solver = _Solves(Settings(), backend, Options(callback, progress=False))
     with backend.ranks.guard(), backend.running(), host.errstate(all="ignore"):
         return estimate_error(state, solver)

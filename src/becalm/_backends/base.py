@@ -1,7 +1,7 @@
 """The backend for any array-API library. Those for NumPy, PyTorch and CuPy refine it."""
 
-import copy
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from importlib import import_module
@@ -31,7 +31,7 @@ class Backend:
     """An array library with a device, a precision and an FFT. `get_backend` makes one."""
 
     default_fft = "xp"
-    long_run = False
+    fuses = False  # whether each formula becomes one kernel, as calls cost more than arithmetic
 
     def __init__(
         self,
@@ -55,6 +55,7 @@ class Backend:
         self.threads = threads or default_threads(self.ranks.on_this_machine)
         self.named_fft, self.fft_name = fft, fft or self.default_fft
         self.fft: FFT = load_fft(self.fft_name, self.name, self.xp, self.threads)
+        self.fft.may_be_dense = fft is None
         widen_heap()
 
     def __repr__(self) -> str:
@@ -72,12 +73,6 @@ class Backend:
     def for_worker(self) -> Self:
         """This backend for one of many workers: on one thread, unless more were asked for."""
         return type(self)(*self._arguments(self._asked_threads or 1))
-
-    def for_long_run(self) -> Self:
-        """This backend for thousands of steps on one grid, which repay a longer start-up."""
-        twin = copy.copy(self)
-        twin.long_run = True
-        return twin
 
     def in_single_precision(self) -> Self:
         namespace, device, _, *rest = self._arguments(self._asked_threads)
@@ -190,8 +185,11 @@ class Backend:
         array[index] = value
         return array
 
-    def assign_difference(self, array: Array, index: Any, a: Array, b: Array) -> Array:
-        return self.assign(array, index, a - b)
+    def padded(self, array: Array, axes: Sequence[int]) -> Array:
+        """Doubled with zeros along these axes."""
+        for axis in axes:
+            array = self.xp.concat([array, self.xp.zeros_like(array)], axis=axis)
+        return array
 
     # Autograd, where the library has it
 
@@ -208,15 +206,34 @@ class Backend:
         """Whether formulas are simply evaluated on whole arrays of this size."""
         return True
 
+    def namespace(self, value: Array) -> Any:
+        """The array API for a value within a formula."""
+        return self.xp
+
+    def field(self, formula: Callable[..., Array], fields: Sequence[Array]) -> Array:
+        """Evaluate a pointwise formula that returns a single field."""
+        if self.is_one_block(fields[0]):
+            return formula(*fields)
+        return self._in_blocks(lambda *f: Pass([formula(*f)]), fields).fields[0]
+
+    def derive(self, formula: Callable[..., Sequence[Array]], *numbers: Array) -> Sequence[Array]:
+        """Evaluate arithmetic on small arrays, which a GPU does in one launch."""
+        return formula(*numbers)
+
     def map(self, formula: PointwiseFormula, fields: Sequence[Array], weight: float) -> Mapped:
         """Evaluate a pointwise formula. Its maxima and weighted sums cover the whole grid."""
         if self.is_one_block(fields[0]):
-            results, sums, maxima = self._reduce(formula(*fields))
+            wanted = formula(*fields)
+            results, sums, maxima = self._reduce(wanted)
         else:
+            wanted = formula(*(field[..., :1] for field in fields))
             results, sums, maxima = self._in_blocks(formula, fields)
         if self.ranks.size > 1:
             sums, maxima = list(map(self.ranks.sum, sums)), list(map(self.ranks.max, maxima))
-        return Mapped(results, [value * weight for value in sums], maxima)
+        sums = [value * weight for value in sums]
+        if wanted.then:
+            return Mapped(results, wanted.then(*sums, *maxima), ())
+        return Mapped(results, sums, maxima)
 
     def _in_blocks(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         return self._reduce(formula(*fields))
@@ -236,9 +253,9 @@ class Backend:
     def _dot(self, a: Array, b: Array) -> Array:
         return self.xp.sum(overlap(a, b), axis=2, keepdims=True)
 
-    def dot(self, a: Array, b: Array) -> Array:
-        """The sum of Re(conj(a) b) over the grid, for each component."""
-        return self.ranks.sum(self._dot(a, b))
+    def dot(self, a: Array, b: Array, weight: float = 1.0) -> Array:
+        """The weighted sum of Re(conj(a) b) over the grid, for each component."""
+        return self.ranks.sum(self._dot(a, b)) * weight
 
     def profiles(self, array: Array, how: str, split: int = 0) -> list[Array]:
         """For each grid axis, the "sum", "min" or "max" over the other axes.
@@ -261,6 +278,30 @@ class Backend:
         """The inner product of each row with a real vector, as a row."""
         return self.ranks.sum(vector @ rows.mT)
 
+    def from_products(
+        self,
+        rows: Array,
+        used: int,
+        vector: Array,
+        formula: Callable[..., Sequence[Array]],
+        *numbers: Array,
+    ) -> Sequence[Array]:
+        """`formula(products, *numbers)`, with the products as a column. Unused rows are zero."""
+        batch, count, _ = rows.shape
+        if used == count:
+            return formula(self.products(rows, vector).mT, *numbers)
+        products = self.products(rows[:, :used, :], vector)
+        products = self.assign(self.zeros((batch, 1, count)), (..., slice(used)), products)
+        return formula(products.mT, *numbers)
+
+    def store_pair(
+        self, steps: Array, changes: Array, row: int, step: Array, before: Array, after: Array
+    ) -> tuple[Array, Array, Array]:
+        """The matrices with `step` and `before − after` in this row, and the product of those."""
+        index, change = (slice(None), slice(row, row + 1), slice(None)), before - after
+        steps, changes = self.assign(steps, index, step), self.assign(changes, index, change)
+        return steps, changes, self.products(step, change)
+
     def combination(self, vector: Array, weights: Array, rows: Array) -> Array:
         """A real vector plus the rows, weighted by a row of numbers."""
         return vector + (weights * rows if rows.shape[1] == 1 else weights @ rows)
@@ -269,6 +310,19 @@ class Backend:
         """Multiply an array that the caller owns by a real factor, in place where possible."""
         array *= factor
         return array
+
+    def scale_spectrum(self, spectrum: Array, symbol: Array, length: int) -> tuple[Array, FFT]:
+        """`scale`, and the FFT that is to take the result back over `length` points."""
+        return self.scale(spectrum, symbol), self.fft
+
+    def multiply_along(self, matrix: Array, array: Array, axis: int) -> Array:
+        """A square matrix of the array's type, times each line along an axis."""
+        shape = array.shape
+        if axis + 1 == len(shape):
+            product = self.reshape(array, (shape[0], -1, shape[-1])) @ matrix.mT
+        else:
+            product = matrix @ self.reshape(array, (math.prod(shape[:axis]), shape[axis], -1))
+        return self.reshape(product, shape)
 
     def real_vector(self, field: Array) -> Array:
         """Each item of a field as one real row, in which the inner product is the plain one."""

@@ -41,7 +41,7 @@ def widen_heap() -> None:
 
 
 def cache_folder() -> Path:
-    """Where compiled kernels and FFTW's wisdom are kept. It may not exist yet."""
+    """Where FFTW's wisdom is kept. It may not exist yet."""
     import platformdirs
 
     return Path(os.environ.get("BECALM_CACHE") or platformdirs.user_cache_dir("becalm"))

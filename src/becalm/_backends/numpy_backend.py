@@ -1,4 +1,4 @@
-"""NumPy, with pointwise formulas in threaded blocks, fused by Numba where that is installed."""
+"""NumPy, with pointwise formulas in threaded blocks."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -10,7 +10,6 @@ from threadpoolctl import ThreadpoolController
 
 from becalm._backends.base import Backend
 from becalm._backends.kernels.blocks import in_blocks, map_in_blocks
-from becalm._backends.kernels.fusion import fused_map, fusion_pays
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
 from becalm._backends.settings import BorrowedSetting
 
@@ -64,10 +63,6 @@ class NumPyBackend(Backend):
     def unstack(self, array: Array) -> list[Array]:
         return list(array)
 
-    def assign_difference(self, array: Array, index: Any, a: Array, b: Array) -> Array:
-        np.subtract(a, b, out=array[index])
-        return array
-
     def reshape(self, array: Array, shape: Sequence[int]) -> Array:
         return array.reshape(shape)
 
@@ -75,10 +70,6 @@ class NumPyBackend(Backend):
         return bool(field.shape[2] <= 2 * _BLOCK)
 
     def _in_blocks(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
-        if fusion_pays(fields[0].size * self.ranks.size, self.long_run):
-            fused = fused_map(formula, fields, self.threads)
-            if fused is not None:
-                return fused
         return map_in_blocks(
             np, lambda *blocks: self._reduce(formula(*blocks)), fields, _BLOCK, self.threads
         )
@@ -88,7 +79,9 @@ class NumPyBackend(Backend):
             np.add.reduce(a, 2, keepdims=True) if b is None else _vecdot(a, b, keepdims=True).real
             for a, b in wanted.dots
         ]
-        return Mapped(wanted.fields, sums, list(map(self.greatest, wanted.maxima)))
+        return Mapped(
+            wanted.fields, sums, wanted.maxima and list(map(self.greatest, wanted.maxima))
+        )
 
     def greatest(self, field: Array) -> Array:
         return np.maximum.reduce(field, (1, 2), keepdims=True)
@@ -105,6 +98,13 @@ class NumPyBackend(Backend):
             lambda span: vector[..., span] @ rows[..., span].mT, length, 2 * _BLOCK, self.threads
         )
         return self.ranks.sum(np.sum(partial, axis=0))
+
+    def store_pair(
+        self, steps: Array, changes: Array, row: int, step: Array, before: Array, after: Array
+    ) -> tuple[Array, Array, Array]:
+        steps[:, row : row + 1] = step
+        change = np.subtract(before, after, out=changes[:, row : row + 1])
+        return steps, changes, self.products(step, change)
 
     def combination(self, vector: Array, weights: Array, rows: Array) -> Array:
         if (length := vector.shape[2]) <= 4 * _BLOCK:

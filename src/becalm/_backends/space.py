@@ -18,14 +18,10 @@ class Space:
 
     def field(self, formula: Callable[..., Array], *fields: Array) -> Array:
         """Evaluate a pointwise formula that returns a single field."""
-        if self.backend.is_one_block(fields[0]):
-            return formula(*fields)
-        return self.map(lambda *f: Pass([formula(*f)]), *fields).fields[0]
+        return self.backend.field(formula, fields)
 
     def largest(self, formula: Callable[..., Array], *fields: Array) -> Array:
         """The maximum of a pointwise formula, for each item."""
-        if self.backend.is_one_block(fields[0]):
-            return self.backend.ranks.max(self.backend.greatest(formula(*fields)))
         return self.map(lambda *f: Pass(maxima=[formula(*f)]), *fields).maxima[0]
 
     def plus(self, field: Array, factor: Array, other: Array) -> Array:
@@ -33,11 +29,13 @@ class Space:
 
     def dot(self, a: Array, b: Array) -> Array:
         """∫Re(conj(a) b), for each component."""
-        return self.backend.dot(a, b) * self.weight
+        return self.backend.dot(a, b, self.weight)
 
     def total(self, values: Array) -> Array:
         """The sum over components."""
-        return values if values.shape[1] == 1 else self.xp.sum(values, axis=1, keepdims=True)
+        if values.shape[1] == 1:
+            return values
+        return self.backend.namespace(values).sum(values, axis=1, keepdims=True)
 
     def inner(self, a: Array, b: Array) -> Array:
         """The inner product of two whole vectors, on the device."""

@@ -48,10 +48,9 @@ class MirroredBasis(Basis):
 
     def map(self, formula: PointwiseFormula, *fields: Array) -> Mapped:
         def weighted(*fields: Array) -> Pass:
-            (results, dots, maxima), weights = formula(*fields[:-1]), fields[-1]
-            return Pass(
-                results, [(a, weights if b is None else b * weights) for a, b in dots], maxima
-            )
+            wanted, weights = formula(*fields[:-1]), fields[-1]
+            dots = [(a, weights if b is None else b * weights) for a, b in wanted.dots]
+            return Pass(wanted.fields, dots, wanted.maxima, wanted.then)
 
         return super().map(weighted, *fields, self._weights)
 

@@ -80,8 +80,7 @@ class Multiplier:
             modes = Modes(basis, real, *self._layout)
             self._built[real] = modes.transform, self._symbol(modes)
         transform, symbol = self._built[real]
-        spectrum = basis.backend.scale(transform.forward(basis.unflat(field)), symbol)
-        return basis.flat(transform.inverse(spectrum))
+        return basis.flat(transform.inverse(transform.forward(basis.unflat(field)), symbol))
 
 
 def momentum(basis: Basis, field: Array, axis: int) -> Array:

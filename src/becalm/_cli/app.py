@@ -7,7 +7,6 @@ import typer
 
 from becalm._api.files import load
 from becalm._backends.fft.providers import fft_providers
-from becalm._backends.kernels.fusion import numba_installed
 from becalm._backends.machine import default_threads
 from becalm._backends.registry import backend_devices
 from becalm._cli.console import Console
@@ -134,7 +133,6 @@ def _print_info() -> None:
     print("\nFFT providers")
     for name, installed in fft_providers().items():
         print(f"  {name:18}{'installed' if installed else 'not installed'}")
-    print(f"\nFused kernels       {'Numba' if numba_installed() else 'needs the fast extra'}")
 
 
 def main() -> None:

@@ -1,10 +1,13 @@
 """The true energy on the sphere, as the `Objective` of an optimiser."""
 
+from functools import partial
+
 from becalm._algorithms.objective import Line, Point
 from becalm._algorithms.sphere import Sphere
 from becalm._backends import Array, Pass
 from becalm._backends.batch import Batched
-from becalm._operators.hamiltonian import Hamiltonian
+from becalm._basis.basis import Basis
+from becalm._operators.hamiltonian import Background, Hamiltonian, action_formula
 from becalm._operators.hessian import Cache, Hessian, second_variation
 from becalm._operators.preconditioner import Preconditioner
 
@@ -30,24 +33,40 @@ class Energy(Batched):
     def line(self, point: Point, direction: Array) -> Line:
         basis, linear = self.hamiltonian.basis, self.hamiltonian.linear(direction)
         bend, fields = second_variation(self.hamiltonian, point, direction, linear)
+        total, per_norm = basis.total, self.sphere.per_norm
+
+        def then(slope: Array, curvature: Array, norms: Array, lengths: Array) -> list[Array]:
+            return [total(slope), total(curvature), per_norm(norms), per_norm(lengths)]
 
         def formula(gradient: Array, d: Array, psi: Array, *others: Array) -> Pass:
-            return Pass(dots=[(d, gradient), (d, bend(d, psi, *others)), (psi, psi), (d, d)])
+            dots = (d, gradient), (d, bend(d, psi, *others)), (psi, psi), (d, d)
+            return Pass(dots=dots, then=then)
 
-        slope, curvature, *norms = basis.map(formula, point.gradient, *fields).sums
-        norms, lengths = map(self.sphere.per_norm, norms)
-        return Line(direction, basis.total(slope), basis.total(curvature), norms, lengths, linear)
+        slope, curvature, norms, lengths = basis.map(formula, point.gradient, *fields).sums
+        return Line(direction, slope, curvature, norms, lengths, linear)
 
     def move(self, point: Point, line: Line, t: Array) -> Point:
         """Lψ is linear, so it moves along with ψ and costs no transform."""
-        keep = (line.norms + t * t * line.lengths) ** -0.5
-        move = keep * t
+        hamiltonian, basis = self.hamiltonian, self.hamiltonian.basis
+        fields = (
+            point.x,
+            point.cache.linear,
+            line.direction,
+            line.cache,
+            t,
+            line.norms,
+            line.lengths,
+        )
+        if hamiltonian.convolutions:
+            return evaluate(hamiltonian, *basis.map(lambda *f: Pass(_moved(*f)), *fields).fields)
+        background = Background(hamiltonian.potential)
 
-        def formula(psi: Array, linear: Array, direction: Array, change: Array) -> Pass:
-            return Pass([keep * psi - move * direction, keep * linear - move * change])
+        def formula(*fields: Array) -> Pass:
+            psi, linear = _moved(*fields[:-1])
+            return _action(hamiltonian, background, psi, linear, fields[-1], psi, linear)
 
-        fields = point.x, point.cache.linear, line.direction, line.cache
-        return evaluate(self.hamiltonian, *self.hamiltonian.basis.map(formula, *fields).fields)
+        (action, psi, linear), numbers, _ = basis.map(formula, *fields, background.values)
+        return _point(basis, psi, action, Cache(linear, background.values), *numbers)
 
     def preconditioner(self, point: Point) -> Preconditioner:
         return Preconditioner(self.hamiltonian, point)
@@ -61,13 +80,48 @@ def evaluate(hamiltonian: Hamiltonian, psi: Array, linear: Array | None = None) 
     basis = hamiltonian.basis
     linear = hamiltonian.linear(psi) if linear is None else linear
     background = hamiltonian.background(psi)
-    action = hamiltonian.act(psi, linear, background)
-    mu = hamiltonian.sphere.per_norm(action.expectation)
+    formula = partial(_action, hamiltonian, background)
+    (action,), numbers, _ = basis.map(formula, psi, linear, background.values)
+    return _point(basis, psi, action, Cache(linear, background.values), *numbers)
 
+
+def _moved(
+    psi: Array,
+    linear: Array,
+    direction: Array,
+    change: Array,
+    t: Array,
+    norms: Array,
+    lengths: Array,
+) -> tuple[Array, Array]:
+    keep = (norms + t * t * lengths) ** -0.5
+    move = keep * t
+    return keep * psi - move * direction, keep * linear - move * change
+
+
+def _action(
+    hamiltonian: Hamiltonian,
+    background: Background,
+    psi: Array,
+    linear: Array,
+    field: Array,
+    *others: Array,
+) -> Pass:
+    """The pass that yields Hψ and any other fields, and then μ and the energy."""
+
+    def then(*sums: Array) -> tuple[Array, Array]:
+        return hamiltonian.sphere.per_norm(sums[0]), hamiltonian.energy_from(sums, background)
+
+    values, sums = action_formula(hamiltonian.mean_field, psi, linear, field)
+    return Pass((values, *others), sums, (), then)
+
+
+def _point(
+    basis: Basis, psi: Array, action: Array, cache: Cache, mu: Array, energy: Array
+) -> Point:
     def formula(action: Array, psi: Array) -> Pass:
         gradient = action - mu * psi
-        return Pass([gradient], [(gradient, gradient)])
+        return Pass([gradient], [(gradient, gradient)], then=lambda sums: [basis.total(sums)])
 
-    (gradient,), (squares,), _ = basis.map(formula, action.values, psi)
-    cache = Cache(linear, background.values)
-    return Point(psi, gradient, mu, action.energy, basis.total(squares), cache)
+    (gradient,), (squares,), _ = basis.map(formula, action, psi)
+    return Point(psi, gradient, mu, energy, squares, cache)

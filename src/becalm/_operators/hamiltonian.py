@@ -16,7 +16,7 @@ from becalm._basis.basis import Basis
 from becalm._basis.spectral import Multiplier
 from becalm._operators.convexity import Convexity, convexities
 from becalm._operators.mean_field import MeanField
-from becalm._terms.bound import BoundTerm, Convolution, Frame, added, couple, disperse, multipliers
+from becalm._terms.bound import BoundTerm, Convolution, Frame, added, couple, multipliers
 from becalm._terms.trap import Trap
 
 
@@ -128,14 +128,21 @@ class Hamiltonian(Batched):
         """The state in a dtype that H preserves."""
         return psi if self.real else self.basis.backend.as_complex(psi)
 
-    def with_coupling(self, dispersed: Array, psi: Array) -> Array:
-        """Lψ, from the part that comes from the dispersions."""
-        if self.coupling is not None:
-            dispersed = dispersed + couple(self.coupling, psi)
-        return self.sphere.confine(dispersed)
+    def with_coupling(self, dispersed: Sequence[Array], psi: Array) -> Array:
+        """Lψ, from the parts that come from the dispersions."""
+        coupling, support = self.coupling, self.sphere.support
+        if coupling is None and support is None and len(dispersed) == 1:
+            return dispersed[0]
+
+        def formula(psi: Array, *fields: Array) -> Array:
+            total = added(fields[: len(dispersed)])
+            total = total if coupling is None else total + couple(coupling, psi)
+            return total if support is None else total * fields[-1]
+
+        return self.basis.field(formula, psi, *dispersed, *([] if support is None else [support]))
 
     def linear(self, psi: Array) -> Array:
-        return self.with_coupling(disperse(self._dispersion, psi), psi)
+        return self.with_coupling([part(psi) for part in self._dispersion] or [0 * psi], psi)
 
     def long_range_field(self, density: Array) -> Array:
         """Φ, if there are convolutions. It is linear in the density."""
@@ -146,9 +153,15 @@ class Hamiltonian(Batched):
         trap = self.potential if trap is None else trap
         if not self.convolutions:
             return Background(trap)
-        density = self.basis.total(self.basis.density(psi))
-        field = self.long_range_field(density)
-        return Background(trap + field, self.basis.dot(density, field))
+        basis = self.basis
+        density = basis.field(lambda psi: basis.total(abs2(psi)), psi)
+        (values,), (double_counting,), _ = basis.map(
+            lambda field, trap, density: Pass([trap + field], [(density, field)]),
+            self.long_range_field(density),
+            trap,
+            density,
+        )
+        return Background(values, double_counting)
 
     def energy_from(self, sums: Sequence[Array], background: Background) -> Array:
         """The energy, from the sums of `action_formula`."""

@@ -44,7 +44,7 @@ class RelaxedEnergy(Batched):
         kappa, mean_field = self._fixed or (self._kappa_at(x, background), hamiltonian.mean_field)
         return Linearisation(
             kappa,
-            (hamiltonian.with_coupling(self._kinetic(x), x), background.values),
+            (hamiltonian.with_coupling([self._kinetic(x)], x), background.values),
             partial(action_formula, mean_field),
             partial(hamiltonian.energy_from, background=background),
         )

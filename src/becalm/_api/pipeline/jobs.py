@@ -67,7 +67,6 @@ def prepare(
 
     def on(backend: Backend) -> Job:
         backend = backend.for_worker() if worker else backend
-        backend = backend if isinstance(method, RLBFGS | None) else backend.for_long_run()
         basis = basis_of(problem, backend)
         _require_room(problem, basis, method)
         with backend.running(recording=True):

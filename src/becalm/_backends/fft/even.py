@@ -53,14 +53,10 @@ class EvenTransform(Transform):
     def forward(self, x: Array) -> Array:
         return super().forward(self._multiply(self._there, x))
 
-    def inverse(self, x: Array) -> Array:
-        return self._multiply(self._back, super().inverse(x))
+    def inverse(self, x: Array, symbol: Array = None) -> Array:
+        return self._multiply(self._back, super().inverse(x, symbol))
 
     def _multiply(self, matrices: Sequence[Array], x: Array) -> Array:
-        reshape, shape = self._backend.reshape, x.shape
         for axis, matrix in zip(self._even, matrices, strict=True):
-            if axis + 3 == len(shape):
-                x = reshape(x, (shape[0], -1, shape[-1])) @ matrix.mT
-            else:
-                x = matrix @ reshape(x, (math.prod(shape[: axis + 2]), shape[axis + 2], -1))
-        return reshape(x, shape)
+            x = self._backend.multiply_along(matrix, x, axis + 2)
+        return x

@@ -1,4 +1,4 @@
-"""The default FFT provider of each array library."""
+"""The default FFT providers of NumPy and PyTorch."""
 
 from functools import cached_property
 from importlib import import_module
@@ -48,18 +48,6 @@ class SciPyFFT(FFT):
 
     def idct(self, x: Array, axis: int, sine: bool) -> Array:
         return self._call("idst" if sine else "idct", x, (axis,))
-
-
-class CuPyFFT(SciPyFFT):
-    """cuFFT through `cupyx.scipy.fft`, which keeps its plans in a cache for each device."""
-
-    module = "cupyx.scipy.fft"
-
-    def _options(self, x: Array) -> dict[str, int]:
-        return {}
-
-    def irfft(self, x: Array, axes: Axes, sizes: Axes) -> Array:
-        return self.functions.irfftn(x, s=sizes, axes=axes, overwrite_x=True)
 
 
 class TorchFFT(FFT):

@@ -20,6 +20,9 @@ class FFT:
     The inverse transforms may overwrite their input; the forward ones leave it alone.
     """
 
+    may_be_dense = False  # whether a matrix may stand in for it, as it is not one that a user named
+    pads_at_once = False  # whether transforming lines of zeros costs less than further calls
+
     def __init__(self, xp: Any, threads: int) -> None:
         self.xp, self.threads = xp, threads
 
@@ -100,14 +103,14 @@ class _Entry(NamedTuple):
 
 
 _BUILT_IN = {
-    "scipy": _Entry("libraries:SciPyFFT", "numpy", "scipy", ""),
-    "numpy": _Entry("providers:FFT", "numpy", "numpy", ""),
-    "torch": _Entry("libraries:TorchFFT", "torch", "torch", "torch"),
-    "cupy": _Entry("libraries:CuPyFFT", "cupy", "cupyx", "cupy"),
-    "xp": _Entry("providers:FFT", None, "numpy", ""),
-    "ducc": _Entry("optional:DuccFFT", "numpy", "ducc0", "ducc"),
-    "fftw": _Entry("optional:FFTW", "numpy", "pyfftw", "fftw"),
-    "mkl": _Entry("optional:MKLFFT", "numpy", "mkl_fft", "mkl"),
+    "scipy": _Entry("fft.libraries:SciPyFFT", "numpy", "scipy", ""),
+    "numpy": _Entry("fft.providers:FFT", "numpy", "numpy", ""),
+    "torch": _Entry("fft.libraries:TorchFFT", "torch", "torch", "torch"),
+    "cupy": _Entry("cuda.fft:CuPyFFT", "cupy", "cupyx", "cupy"),
+    "xp": _Entry("fft.providers:FFT", None, "numpy", ""),
+    "ducc": _Entry("fft.optional:DuccFFT", "numpy", "ducc0", "ducc"),
+    "fftw": _Entry("fft.optional:FFTW", "numpy", "pyfftw", "fftw"),
+    "mkl": _Entry("fft.optional:MKLFFT", "numpy", "mkl_fft", "mkl"),
 }
 _USERS: dict[str, Any] = {}
 
@@ -156,5 +159,5 @@ def load_fft(name: str, library: str, xp: Any, threads: int) -> FFT:
             f"'{entry.extra}' extra"
         )
     module, attribute = entry.path.split(":")
-    provider: FFT = getattr(import_module(f"{__package__}.{module}"), attribute)(xp, threads)
+    provider: FFT = getattr(import_module(f"becalm._backends.{module}"), attribute)(xp, threads)
     return provider

@@ -1,5 +1,6 @@
 """A spectral transform of whole fields: Fourier, sine or cosine by axis, on one rank or many."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,13 +32,14 @@ class Transform:
         periodic = [axis for axis in axes if self._boundary[axis] == "periodic"]
         self._halved = periodic[-1] if real and periodic else None
         self._transposed = backend.ranks.size > 1 and 0 in axes
-        if padded:  # an axis at a time, so that lines of zeros are never transformed
+        if padded and not backend.fft.pads_at_once:  # an axis at a time, to skip lines of zeros
             self._stages: list[Axes] = [(axis,) for axis in reversed(axes)]
         else:
             last = [(0,)] if self._transposed else []
             walls = [(axis,) for axis in axes if axis not in periodic and (axis,) not in last]
             fourier = tuple(axis for axis in periodic if (axis,) not in last)
             self._stages = [stage for stage in (*walls, fourier, *last) if stage]
+        self._length = math.prod(self._sizes[axis] for axis in periodic)
         self._stage_axes = [tuple(axis + 2 for axis in stage) for stage in self._stages]
 
     @property
@@ -67,7 +69,7 @@ class Transform:
             if self._transposed and stage == (0,):
                 x = backend.ranks.transpose(x, whole=2, split=3, length=self._shape[0])
             if self._padded:
-                x = backend.xp.concat([x, backend.xp.zeros_like(x)], axis=axes[0])
+                x = backend.padded(x, axes)
             if (kind := self._boundary[stage[0]]) != "periodic":
                 x = fft.dct(x, axes[0], sine=kind == "dirichlet")
             elif self._halved in stage:
@@ -76,9 +78,11 @@ class Transform:
                 x = fft.fft(x, axes)
         return x
 
-    def inverse(self, x: Array) -> Array:
-        """May overwrite the spectrum."""
+    def inverse(self, x: Array, symbol: Array = None) -> Array:
+        """Of the spectrum, which may be overwritten, times any real symbol."""
         fft = self._backend.fft
+        if symbol is not None:
+            x, fft = self._backend.scale_spectrum(x, symbol, self._length)
         for stage, axes in zip(self._stages[::-1], self._stage_axes[::-1], strict=True):
             if (kind := self._boundary[stage[0]]) != "periodic":
                 x = fft.idct(x, axes[0], sine=kind == "dirichlet")
@@ -87,7 +91,8 @@ class Transform:
             else:
                 x = fft.ifft(x, axes)
             if self._padded:
-                x = cut(x, axes[0], 0, self._shape[stage[0]])
+                for axis in stage:
+                    x = cut(x, axis + 2, 0, self._shape[axis])
             if self._transposed and stage == (0,):
                 length = self._sizes[1] // 2 + 1 if self._halved == 1 else self._sizes[1]
                 x = self._backend.ranks.transpose(x, whole=3, split=2, length=length)

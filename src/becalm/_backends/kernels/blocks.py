@@ -39,7 +39,7 @@ def map_in_blocks(
     outputs = [xp.empty((*s.shape[:2], length), dtype=s.dtype, device=device) for s in samples]
 
     def work(span: slice) -> Mapped:
-        mapped = evaluate(*(field[..., span] for field in fields))
+        mapped = evaluate(*(f[..., span] if f.shape[2] > 1 else f for f in fields))
         for output, values in zip(outputs, mapped.fields, strict=True):
             output[..., span] = values
         return mapped._replace(fields=())

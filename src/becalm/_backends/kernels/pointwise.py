@@ -18,15 +18,23 @@ class Pass(NamedTuple):
 
     Each of `dots` is a pair (a, b) that stands for the sum of Re(conj(a) b) over each component,
     or (a, None) for the sum of a. Each of `maxima` is reduced over all components of an item.
+
+    `then` takes the sums and the maxima, and returns the numbers that are wanted in their place.
+    On a GPU that costs no further launch. Nor does arithmetic on numbers, of shape
+    (batch, components, 1), that the formula gets among its fields.
     """
 
     fields: Sequence[Array] = ()
     dots: Sequence[Dot] = ()
     maxima: Sequence[Array] = ()
+    then: Callable[..., Sequence[Array]] | None = None
 
 
 class Mapped(NamedTuple):
-    """A `Pass` carried out. Its sums and maxima keep all three axes, and stay on the device."""
+    """A `Pass` carried out. Its sums and maxima keep all three axes, and stay on the device.
+
+    What `then` returned stands in place of the sums.
+    """
 
     fields: Sequence[Array]
     sums: Sequence[Array]

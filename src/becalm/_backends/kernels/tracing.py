@@ -1,120 +1,259 @@
-"""Turn a pointwise formula into the source of a scalar loop, by running it on symbols.
+"""Record what a pointwise formula does, by running it on symbols.
 
-Only operator signs and generated names reach the source. Numbers become arguments, so one compiled
-loop serves every value of β, τ or the step.
+Arrays and numbers become arguments, so one record serves every grid, batch and value of β or τ.
+A formula that does more than can be recorded raises an exception, and is then left to its library.
 """
 
 from collections.abc import Callable, Sequence
+from enum import IntEnum
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from becalm._backends.kernels.pointwise import Array, PointwiseFormula, is_complex
+from becalm._backends.kernels.pointwise import Array, PointwiseFormula
+
+_OF_ONE = "sqrt exp expm1 log log1p log2 log10 sin cos tan sinh cosh tanh asin acos atan asinh"
+FUNCTIONS = *_OF_ONE.split(), "atan2", "maximum", "minimum"
 
 
-class Loop(NamedTuple):
-    """Source of `loop(*fields, *outputs, *numbers)`, which returns its sums, then its maxima."""
+class Kind(IntEnum):
+    TRUTH, REAL, COMPLEX = range(3)
 
-    source: str
-    numbers: list[Any]
-    output_dtypes: list[Any]
-    sums: int
+
+class Stage(IntEnum):
+    """When a value can be worked out: before the loop over an item's points, in it, or after it."""
+
+    BEFORE, LOOP, AFTER = range(3)
+
+
+class Value(NamedTuple):
+    """An operation on earlier values. An argument has no operands."""
+
+    operation: str
+    operands: tuple[int, ...]
+    components: int
+    kind: Kind
+    stage: Stage
+
+
+class Program(NamedTuple):
+    values: tuple[Value, ...]
+    results: tuple[int, ...]
+
+
+class Trace(NamedTuple):
+    program: Program
+    arguments: list[Any]  # an array or a float for each value with no operands
+    fields: int  # how many of the results are the pass's fields
+    maxima: int  # and how many are its maxima, which come last
+    batch: int
+    points: int
 
 
 class _Tape:
-    def __init__(self, real_dtype: Any) -> None:
-        self.real_dtype = real_dtype
-        self.lines: list[str] = []
-        self.numbers: list[Any] = []
+    def __init__(self, like: Array) -> None:
+        self.array_type, real = type(like), like.dtype.char.lower()
+        if real not in "fd":
+            raise TypeError("only floating-point arrays can be traced")
+        self.dtypes = np.dtype(bool), np.dtype(real), np.dtype(real.upper())
+        self.values: list[Value] = []
+        self.arguments: list[Any] = []
+        self.batch = self.points = 1
 
-    def emit(self, expression: str, dtype: Any) -> "_Symbol":
-        name = f"t{len(self.lines)}"
-        self.lines.append(f"{name} = {expression}")
-        return _Symbol(self, name, dtype)
+    def add(
+        self, operation: str, operands: tuple[int, ...], components: int, kind: Kind, stage: Stage
+    ) -> "Symbol":
+        self.values.append(value := Value(operation, operands, components, kind, stage))
+        return Symbol(self, len(self.values) - 1, value)
 
-    def lift(self, value: Any) -> "_Symbol":
-        if isinstance(value, _Symbol):
+    def lift(self, value: Any) -> "Symbol":
+        if type(value) is Symbol:
             return value
-        if np.size(value) != 1 or np.iscomplexobj(value):
-            raise TypeError("only real numbers can enter a fused loop")
-        self.numbers.append(self.real_dtype.type(np.ravel(value)[0]))
-        return _Symbol(self, f"c{len(self.numbers) - 1}", self.real_dtype)
+        if isinstance(value, float | int | np.floating):
+            self.arguments.append(float(value))
+            return self.add("number", (), 1, Kind.REAL, Stage.BEFORE)
+        if isinstance(value, complex):
+            return self.apply("complex", value.real, value.imag, kind=Kind.COMPLEX)
+        value = self._argument(value)
+        if value.shape[2] == 1:
+            return self.add("array", (), value.shape[1], self._kind(value), Stage.BEFORE)
+        self.points = _broadcast(self.points, value.shape[2])
+        return self.add("array", (), value.shape[1], self._kind(value), Stage.LOOP)
+
+    def _argument(self, array: Any) -> Array:
+        if type(array) is not self.array_type or array.ndim > 3:
+            raise TypeError(f"a {type(array).__name__} cannot be traced")
+        if array.ndim < 3:
+            array = array.reshape((1,) * (3 - array.ndim) + array.shape)
+        self.batch = _broadcast(self.batch, array.shape[0])
+        self.arguments.append(array)
+        return array
+
+    def _kind(self, array: Array) -> Kind:
+        return Kind(self.dtypes.index(array.dtype, Kind.REAL))
+
+    def apply(self, operation: str, *operands: Any, kind: Kind | None = None) -> "Symbol":
+        """An operation on each component. With no `kind`, it is that of the widest operand."""
+        places, components, widest, stage = [], 1, Kind.TRUTH, Stage.BEFORE
+        for operand in operands:
+            symbol = operand if type(operand) is Symbol else self.lift(operand)
+            places.append(symbol.place)
+            _, _, count, its_kind, its_stage = symbol.value
+            if count > 1:
+                components = _broadcast(components, count)
+            if its_stage and its_stage != stage:
+                if stage:
+                    raise TypeError("a sum cannot be used in the pass that yields it")
+                stage = its_stage
+            widest = its_kind if its_kind > widest else widest
+        if not widest or (widest == Kind.COMPLEX and operation not in _TAKE_COMPLEX):
+            raise TypeError(f"{operation} cannot be traced for values of this type")
+        return self.add(
+            operation, tuple(places), components, widest if kind is None else kind, stage
+        )
+
+    def multiply(self, matrix: Array, symbol: "Symbol") -> "Symbol":
+        """A real matrix for each item, times the components."""
+        matrix, (_, _, components, kind, stage) = self._argument(matrix), symbol.value
+        if self._kind(matrix) != Kind.REAL or matrix.shape[2] != components or not kind:
+            raise TypeError("this matrix product cannot be traced")
+        first = self.add("matrix", (), matrix.shape[1], Kind.REAL, Stage.BEFORE)
+        return self.add("@", (first.place, symbol.place), matrix.shape[1], kind, stage)
+
+    def reduce(self, operation: str, value: Any) -> "Symbol":
+        """Over the points, and for "max" over the components too."""
+        symbol = self.lift(value)
+        if symbol.value.kind != Kind.REAL or symbol.value.stage != Stage.LOOP:
+            raise TypeError("only a real field can be reduced")
+        components = symbol.value.components if operation == "sum" else 1
+        return self.add(operation, (symbol.place,), components, Kind.REAL, Stage.AFTER)
 
 
-def _operator(sign: str, reflected: bool = False) -> Callable[["_Symbol", Any], "_Symbol"]:
-    def apply(self: "_Symbol", other: Any) -> "_Symbol":
-        left, right = self, self.tape.lift(other)
-        if reflected:
-            left, right = right, left
-        dtype = np.promote_types(left.dtype, right.dtype)
-        return self.tape.emit(f"{left.name} {sign} {right.name}", dtype)
-
-    return apply
+_TAKE_COMPLEX = {"+", "-", "*", "/", "negative", "abs", "real", "imag", "conj"}
 
 
-class _Symbol:
-    __array_ufunc__ = None  # makes NumPy scalars defer to the reflected operators
+def _broadcast(length: int, other: int) -> int:
+    if length != other and min(length, other) != 1:
+        raise TypeError("these shapes do not broadcast")
+    return max(length, other)
 
-    def __init__(self, tape: _Tape, name: str, dtype: Any) -> None:
-        self.tape, self.name, self.dtype = tape, name, dtype
 
-    __add__, __radd__ = _operator("+"), _operator("+", reflected=True)
-    __sub__, __rsub__ = _operator("-"), _operator("-", reflected=True)
-    __mul__, __rmul__ = _operator("*"), _operator("*", reflected=True)
-    __truediv__, __rtruediv__ = _operator("/"), _operator("/", reflected=True)
+def _operator(sign: str, kind: Kind | None = None) -> Callable[..., "Symbol"]:
+    return lambda self, *other: self.tape.apply(sign, self, *other, kind=kind)
 
-    def __pow__(self, power: Any) -> "_Symbol":
-        if power == 0.5:
-            return self.tape.emit(f"sqrt({self.name})", self.dtype)
-        return _operator("**")(self, power)
 
-    def __neg__(self) -> "_Symbol":
-        return self.tape.emit(f"-{self.name}", self.dtype)
+def _reflected(sign: str) -> Callable[..., "Symbol"]:
+    return lambda self, other: self.tape.apply(sign, other, self)
 
-    def __abs__(self) -> "_Symbol":
-        return self.tape.emit(f"abs({self.name})", self.tape.real_dtype)
 
-    def __eq__(self, other: object) -> bool:
-        raise TypeError("a comparison cannot enter a fused loop")
+class Symbol:
+    """Stands for an array of shape (batch, components, points)."""
+
+    __slots__ = "place", "tape", "value"
+    __array_ufunc__ = None  # makes arrays defer to the reflected operators
+
+    def __init__(self, tape: _Tape, place: int, value: Value) -> None:
+        self.tape, self.place, self.value = tape, place, value
+
+    __add__, __radd__ = _operator("+"), _reflected("+")
+    __sub__, __rsub__ = _operator("-"), _reflected("-")
+    __mul__, __rmul__ = _operator("*"), _reflected("*")
+    __truediv__, __rtruediv__ = _operator("/"), _reflected("/")
+    __lt__, __le__ = _operator("<", Kind.TRUTH), _operator("<=", Kind.TRUTH)
+    __gt__, __ge__ = _operator(">", Kind.TRUTH), _operator(">=", Kind.TRUTH)
+    __eq__: Any = _operator("==", Kind.TRUTH)
+    __ne__: Any = _operator("!=", Kind.TRUTH)
+    __neg__, __abs__, __rpow__ = (
+        _operator("negative"),
+        _operator("abs", Kind.REAL),
+        _reflected("pow"),
+    )
+
+    def __pow__(self, power: Any) -> "Symbol":
+        if isinstance(power, float | int) and power in (2, 0.5, -0.5):
+            return (
+                self * self
+                if power == 2
+                else self.tape.apply("sqrt" if power > 0 else "rsqrt", self)
+            )
+        return self.tape.apply("pow", self, power)
+
+    def __rmatmul__(self, matrix: Array) -> "Symbol":
+        return self.tape.multiply(matrix, self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a formula that branches cannot be traced")
+
+    def __array_namespace__(self, api_version: str | None = None) -> Any:
+        return SYMBOLS
 
     @property
-    def real(self) -> "_Symbol":
-        return self.tape.emit(f"{self.name}.real", self.tape.real_dtype)
+    def dtype(self) -> Any:
+        return self.tape.dtypes[self.value.kind]
 
     @property
-    def imag(self) -> "_Symbol":
-        return self.tape.emit(f"{self.name}.imag", self.tape.real_dtype)
+    def shape(self) -> tuple[None, int, None]:
+        """What is not fixed by the record is unknown, as the array API allows."""
+        return None, self.value.components, None
+
+    @property
+    def real(self) -> "Symbol":
+        return self._part("real", Kind.REAL)
+
+    @property
+    def imag(self) -> "Symbol":
+        return self._part("imag", Kind.REAL) if self.value.kind == Kind.COMPLEX else 0 * self
+
+    def conj(self) -> "Symbol":
+        return self._part("conj", Kind.COMPLEX)
+
+    def _part(self, name: str, kind: Kind) -> "Symbol":
+        return self.tape.apply(name, self, kind=kind) if self.value.kind == Kind.COMPLEX else self
 
 
-def _summand(a: _Symbol, b: _Symbol | None) -> str:
-    if b is None:
-        return a.name
-    if is_complex(a):
-        return f"{a.name}.real * {b.name}.real + {a.name}.imag * {b.name}.imag"
-    return f"{a.name} * {b.name}"
+def _function(name: str) -> Callable[..., Symbol]:
+    def call(*operands: Any) -> Symbol:
+        tape = next(operand.tape for operand in operands if type(operand) is Symbol)
+        return tape.apply(name, *operands)
+
+    return call
 
 
-def trace(formula: PointwiseFormula, fields: Sequence[Array]) -> Loop:
-    """Raises TypeError or AttributeError if the formula is more than arithmetic."""
-    tape = _Tape(fields[0].real.dtype)
-    wanted = formula(*(tape.emit(f"f{n}[i]", field.dtype) for n, field in enumerate(fields)))
-    sums = [f"s{n}" for n in range(len(wanted.dots))]
-    maxima = [f"m{n}" for n in range(len(wanted.maxima))]
-    body = [
-        *tape.lines,
-        *(f"o{n}[i] = {field.name}" for n, field in enumerate(wanted.fields)),
-        *(f"{s} += {_summand(*pair)}" for s, pair in zip(sums, wanted.dots, strict=True)),
-        *(f"{m} = max({m}, {a.name})" for m, a in zip(maxima, wanted.maxima, strict=True)),
-    ]
-    counts = {"f": len(fields), "o": len(wanted.fields), "c": len(tape.numbers)}
-    arguments = [f"{letter}{n}" for letter, count in counts.items() for n in range(count)]
-    lines = [
-        f"def loop({', '.join(arguments)}):",
-        *(f"    {name} = 0.0" for name in sums),
-        *(f"    {name} = -inf" for name in maxima),
-        "    for i in range(f0.size):",
-        *(f"        {line}" for line in body),
-        f"    return ({''.join(f'{name}, ' for name in sums + maxima)})",
-    ]
-    dtypes = [field.dtype for field in wanted.fields]
-    return Loop("\n".join(lines) + "\n", tape.numbers, dtypes, len(sums))
+def _total(symbol: Symbol, axis: int, keepdims: bool) -> Symbol:
+    _, _, _, kind, stage = symbol.value
+    if (axis, keepdims) != (1, True) or not kind:
+        raise TypeError("only a sum over the components can be traced")
+    return symbol.tape.add("total", (symbol.place,), 1, kind, stage)
+
+
+SYMBOLS = SimpleNamespace(
+    **{name: _function(name) for name in (*FUNCTIONS, "where")},
+    abs=abs,
+    pow=pow,
+    square=lambda symbol: symbol * symbol,
+    sum=_total,
+)
+"""The part of the array API that works on symbols."""
+
+
+def trace(formula: PointwiseFormula, fields: Sequence[Array], weight: float = 1.0) -> Trace:
+    """Its results are the fields of the pass, and then its numbers."""
+    tape = _Tape(fields[0])
+    wanted = formula(*map(tape.lift, fields))
+    factor = tape.lift(weight) if wanted.dots else None
+    sums = [factor * tape.reduce("sum", _summand(tape, a, b)) for a, b in wanted.dots]
+    maxima = [tape.reduce("max", values) for values in wanted.maxima]
+    if wanted.then:
+        sums, maxima = list(wanted.then(*sums, *maxima)), []
+    results = [tape.lift(result) for result in (*wanted.fields, *sums, *maxima)]
+    if not all(result.value.kind for result in results):
+        raise TypeError("a traced formula cannot yield truth values")
+    program = Program(tuple(tape.values), tuple(result.place for result in results))
+    return Trace(program, tape.arguments, len(wanted.fields), len(maxima), tape.batch, tape.points)
+
+
+def _summand(tape: _Tape, a: Any, b: Any) -> Symbol:
+    a = tape.lift(a)
+    product: Symbol = a if b is None else (a.conj() * b).real
+    return product

@@ -1,0 +1,1 @@
+"""What makes CuPy take few launches: generated kernels, cuFFT plans and cuBLAS products."""
