@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from becalm import Dipolar, Grid, Problem
+from becalm import Dipolar, Grid, LeeHuangYang, Problem
 
 
 def cube(half, *shape):
@@ -83,6 +83,24 @@ ROTATING = [
     _rotating(1000, 2, 10, 192, -2.34321996, 38, _QUARTIC),
 ]
 TRAP_NAMES = {"r^2 / 2": "round", _OVAL: "Example 3", _QUARTIC: "quartic", "2 * (r - 6)^2": "ring"}
+
+
+_DYSPROSIUM = Problem(
+    Grid([(-10, 10), (-6, 6), (-16, 16)], (48, 48, 128)),
+    "(x^2 + (9 * y / 11)^2 + (3 * z / 11)^2) / 2",
+    3269.29,
+    terms=[Dipolar(4690.72, axis=(1, 0, 0)), LeeHuangYang(8902.92)],
+)
+# Problems that users wait for, each with the highest energy that counts as its ground state.
+HARD = {
+    "37 vortices": (ROTATING[5].problem, 4.77773874),
+    "Example 3, Ω = 0.5": (ROTATING[6].problem, 11.066319),
+    "Example 3, Ω = 0.9": (ROTATING[7].problem, 5.98780),
+    "quartic, Ω = 2": (ROTATING[10].problem, -2.34321995),
+    "quartic, Ω = 3.5": (Problem(cube(10, 256, 256), _QUARTIC, 1000, 3.5), -115.2430),
+    "3D, Ω = 0.8": (Problem(cube(8, 64, 64, 64), "r^2 / 2", 400, 0.8), 3.86718493),
+    "supersolid": (_DYSPROSIUM, 6.02890153),
+}
 
 
 def _disordered(half, shape, beta, strength, grain=None, trap=1.0):

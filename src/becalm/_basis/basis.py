@@ -11,6 +11,7 @@ class Basis(Space):
     """Fields are flat, of shape (batch, components, points). A rank holds its own `rows` of x."""
 
     mirrored: tuple[int, ...] = ()  # the axes of which only half is kept
+    omega = 0.0  # the angular velocity that the waves along x and y are counted from
 
     def __init__(self, grid: Grid, backend: Backend, components: int = 1) -> None:
         super().__init__(backend, grid.cell_volume)
@@ -23,7 +24,7 @@ class Basis(Space):
         self.lowest_kinetic = 0.5 * (math.pi / max(grid.lengths)) ** 2
         self.highest_kinetic = sum(0.5 * (math.pi / h) ** 2 for h in grid.spacing)
 
-    def __reduce__(self) -> tuple[type["Basis"], tuple[Grid, Backend, int]]:
+    def __reduce__(self) -> tuple[type["Basis"], tuple[object, ...]]:
         return Basis, (self.grid, self.backend, self.components)
 
     def with_shape(self, shape: Sequence[int]) -> "Basis":
@@ -34,6 +35,9 @@ class Basis(Space):
 
     def has_the_points_of(self, other: "Basis") -> bool:
         return self.grid == other.grid and self.mirrored == other.mirrored
+
+    def follows_the_frame(self, axis: int) -> bool:
+        return bool(self.omega) and axis < 2
 
     def transform(
         self, real: bool, axes: Sequence[int], boundary: Sequence[str], padded: bool

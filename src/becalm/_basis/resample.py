@@ -7,6 +7,7 @@ from functools import lru_cache
 from becalm._backends import Array, Backend, Transform, host, is_complex
 from becalm._backends.fft.providers import cut
 from becalm._basis.basis import Basis
+from becalm._basis.window import carrier
 
 _STENCIL = 12  # points; enough that a smooth field is carried to about 1e-7
 _AT_ONCE = 64  # rows or columns of the banded matrix; more would mostly multiply zeros
@@ -15,8 +16,8 @@ _AT_ONCE = 64  # rows or columns of the banded matrix; more would mostly multipl
 def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) -> Array:
     """The field on the target's grid, and zero outside the source's box.
 
-    A state is refined spectrally where the boxes agree. All else goes by local polynomials, which
-    also suit potentials: those are seldom smooth across a periodic edge.
+    A state is refined spectrally where its box is whole cells of the target's. All else goes by
+    local polynomials, which also suit potentials: those are seldom smooth across a periodic edge.
     """
     old, new, backend = source.grid, target.grid, target.backend
     array, shape = source.unflat(field), list(old.shape)
@@ -28,14 +29,53 @@ def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) 
         if axis in source.mirrored:
             inner = backend.xp.flip(cut(array, axis + 2, 1, shape[axis] // 2), axis=axis + 2)
             array = backend.xp.concat([array, inner], axis=axis + 2)
-        if same_box and spectral and size > shape[axis]:
-            array = _refine(backend, array, shape, old.boundary, axis, size)
+        cells = range(size) if same_box else _cells_within(source, target, axis)
+        if spectral and len(cells) >= shape[axis]:
+            across = (new if axis else old).axes[1 - axis] if axis < 2 <= old.ndim else None
+            array = _refined(array, source, shape, axis, len(cells), across)
+            array = _padded(backend, array, axis, cells.start, size - cells.stop)
         elif not same_box or size != shape[axis]:
             array = _sampled(array, source, target, shape, axis, same_box)
         if axis in target.mirrored:
             array = cut(array, axis + 2, 0, size // 2 + 1)
         shape[axis] = size
     return backend.contiguous(target.flat(array))
+
+
+def _cells_within(source: Basis, target: Basis, axis: int) -> range:
+    """The target's cells that make up the source's periodic box, if there are such."""
+    grid, ends = target.grid, host.array(source.grid.box[axis])
+    places = (ends - grid.box[axis][0]) / grid.spacing[axis]
+    first, last = places.round().astype(int).tolist()
+    periodic = source.grid.boundary[axis] == grid.boundary[axis] == "periodic"
+    whole = abs(places - [first, last]).max() < 1e-9 and first >= 0 and last <= grid.shape[axis]
+    return range(first, last) if periodic and whole and target.backend.ranks.size == 1 else range(0)
+
+
+def _padded(backend: Backend, array: Array, axis: int, before: int, after: int) -> Array:
+    if not before + after:
+        return array
+    shape = array.shape
+    low, high = (
+        backend.zeros((*shape[: axis + 2], count, *shape[axis + 3 :]), like=array)
+        for count in (before, after)
+    )
+    return backend.xp.concat([low, array, high], axis=axis + 2)
+
+
+def _refined(
+    array: Array, source: Basis, shape: list[int], axis: int, size: int, across: Array
+) -> Array:
+    """`across` is where the lines lie, on the other of x and y."""
+    if size == shape[axis]:
+        return array
+    backend, boundary = source.backend, source.grid.boundary
+    if not (source.follows_the_frame(axis) and is_complex(array)):
+        return _refine(backend, array, shape, boundary, axis, size)
+    array = array / carrier(source, axis, shape[axis], across)
+    return _refine(backend, array, shape, boundary, axis, size) * carrier(
+        source, axis, size, across
+    )
 
 
 def _sampled(

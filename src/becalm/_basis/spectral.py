@@ -7,6 +7,7 @@ from functools import cached_property
 from becalm._backends import Array, Transform, is_complex
 from becalm._backends.fft.coulomb import truncated_coulomb
 from becalm._basis.basis import Basis
+from becalm._basis.window import in_band
 from becalm._errors import InputError
 
 
@@ -32,6 +33,8 @@ class Modes:
 
     def along(self, axis: int) -> Array:
         """The component of the wave vector along one of the transformed axes."""
+        if self._basis.follows_the_frame(axis) and 1 - axis not in self.axes:
+            return in_band(self._basis, axis, self.wavenumbers(axis))
         return self._basis.along(axis, self.wavenumbers(axis), self.transform.split_axis)
 
     @property

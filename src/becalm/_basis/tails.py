@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from becalm._backends import Array, host, is_complex
+from becalm._backends import Array, Transform, host, is_complex
 from becalm._basis.basis import Basis
 from becalm._basis.spectral import Modes
+from becalm._basis.window import carrier
 
 # The tail begins at this fraction of a grid's highest wavenumber. A narrower one could fall
 # between the peaks of a lattice's spectrum.
@@ -26,19 +27,33 @@ class Tail(NamedTuple):
     squared_residual: Array  # what cutting the tail off would leave in Hψ
 
 
+def _baseband(basis: Basis, array: Array, axis: int) -> Array:
+    """With the band of each line along this axis moved to 0."""
+    if not basis.follows_the_frame(axis):
+        return array
+    return array / carrier(basis, axis, basis.grid.shape[axis], basis.grid.axes[1 - axis])
+
+
+def _profiles(basis: Basis, transform: Transform, array: Array) -> list[Array]:
+    backend, spectrum = basis.backend, transform.forward(array)
+    power = backend.reshape(basis.density(basis.flat(spectrum)), spectrum.shape)
+    for axis in range(basis.grid.ndim):
+        if (counts := transform.multiplicity(axis)).max() > 1:
+            power = backend.scale(power, basis.along(axis, counts, transform.split_axis))
+    return basis.profiles_of(power, "sum", transform.split_axis)
+
+
 class PowerSpectrum:
     """The distribution of normalised states over the wavenumbers of each axis."""
 
     def __init__(self, basis: Basis, psi: Array) -> None:
-        backend, self._grid = basis.backend, basis.grid
-        modes = Modes(basis, real=not is_complex(psi))
-        transform, axes = modes.transform, range(basis.grid.ndim)
-        spectrum = transform.forward(basis.unflat(psi))
-        power = backend.reshape(basis.density(basis.flat(spectrum)), spectrum.shape)
-        for axis in axes:
-            if (counts := transform.multiplicity(axis)).max() > 1:
-                power = backend.scale(power, basis.along(axis, counts, transform.split_axis))
-        profiles = basis.profiles_of(power, "sum", transform.split_axis)
+        self._grid, axes = basis.grid, range(basis.grid.ndim)
+        modes, array = Modes(basis, real=not is_complex(psi)), basis.unflat(psi)
+        transform = modes.transform
+        if basis.omega:
+            profiles = [_profiles(basis, transform, _baseband(basis, array, n))[n] for n in axes]
+        else:
+            profiles = _profiles(basis, transform, array)
         total = profiles[0].sum(axis=(1, 2), keepdims=True)
         self._weights = [host.ascontiguousarray(profile) / total for profile in profiles]
         self._half_waves = [abs(transform.modes(axis)) for axis in axes]

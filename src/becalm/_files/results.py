@@ -2,7 +2,6 @@
 
 import json
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from becalm._files.description import (
     restore_problem,
     restore_settings,
 )
-from becalm._files.resume import Resume, get_resume, put_resume
+from becalm._files.resume import Resume, Usable, get_resume, put_resume
 from becalm._ground.history import COLUMNS, History
 from becalm._ground.methods import Settings
 from becalm._model.grid import Grid
@@ -55,7 +54,7 @@ def write_result(state: GroundState, path: Path, resume: Resume | None = None) -
         netcdf.put_field(file, "psi", basis, flat_psi(state), mixed)
         netcdf.put_field(file, "potential", basis, potential, potential.shape[1] > 1)
         if resume:
-            put_resume(file, resume, basis)
+            put_resume(file, resume)
 
 
 def _put_summary(file: Any, state: GroundState) -> None:
@@ -168,10 +167,7 @@ def _read_state(file: Any, requested: str | Backend | None, estimator: Estimator
     return ground_state(problem, observables, origin, summary.history, **summary.verdict)
 
 
-def read_checkpoint(
-    path: Path, backend: Backend, usable: Sequence[tuple[int, ...]]
-) -> tuple[GroundState, Resume]:
-    """`usable` has the shapes of the grids that the run can go on with."""
+def read_checkpoint(path: Path, backend: Backend, usable: Usable) -> tuple[GroundState, Resume]:
     with backend.ranks.together(), netcdf.reading(path) as file:
         state = _read_state(file, backend, _unknown)
         return state, get_resume(file, state._origin.basis, usable)

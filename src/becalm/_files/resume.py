@@ -2,30 +2,31 @@
 
 import dataclasses
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from becalm._backends import Array
+from becalm._backends import Array, host
 from becalm._basis.basis import Basis
 from becalm._errors import InputError
 from becalm._files import netcdf
-from becalm._ground.run import Candidate, Minimum, ScheduleState, SearchState
+from becalm._ground.run import Candidate, Fit, Minimum, ScheduleState, SearchState
 from becalm._model.checks import whole_number
-from becalm._model.grid import AXIS_NAMES
+from becalm._model.grid import AXIS_NAMES, Grid
 
-Shape = tuple[int, ...]
+# The grids that a run can go on with, given the windows that it had fitted, if any.
+Usable = Callable[[Fit | None], Sequence[Basis]]
 
 
 class Resume(NamedTuple):
-    shape: Shape  # of the grid that the run had reached
+    basis: Basis  # that the run had reached
     psi: Array | None  # the state there; or None, to take the result's own
     schedule: ScheduleState
     search: SearchState
     signature: list[float]  # of the user's start
 
 
-def put_resume(file: Any, resume: Resume, finest: Basis) -> None:
-    basis, search, group = finest.with_shape(resume.shape), resume.search, None
+def put_resume(file: Any, resume: Resume) -> None:
+    basis, search, group = resume.basis, resume.search, None
     if file is not None:
         group = file.create_group("resume")
         place = vars(resume.schedule) | vars(search)
@@ -38,26 +39,49 @@ def put_resume(file: Any, resume: Resume, finest: Basis) -> None:
         netcdf.put_field(group, f"candidate{index}", basis, candidate.psi, True)
 
 
-def get_resume(file: Any, finest: Basis, usable: Sequence[Shape]) -> Resume:
-    """Fields on a grid whose shape is not usable are left out."""
+def get_resume(file: Any, finest: Basis, usable: Usable) -> Resume:
+    """Fields on a grid that is not usable are left out."""
     with netcdf.decoding():
         if "resume" not in file:
             raise netcdf.UnreadableError("is a saved result, not a checkpoint: name another file")
         group = file["resume"]
-        basis = finest.with_shape([len(group[name]) for name in AXIS_NAMES[: finest.grid.ndim]])
+        names = AXIS_NAMES[: finest.grid.ndim]
+        basis = finest.with_shape([len(group[name]) for name in names])
         if any(n > most for n, most in zip(basis.grid.shape, finest.grid.shape, strict=True)):
             raise InputError("the run's grid is finer than the problem's")
+        axes = [host.asarray(group[name][:], float) for name in names]
         schedule, search, finalists = _positions(netcdf.get_json(group, "bookmark", dict))
+        search.fit = search.fit and _checked_fit(search.fit, finest.grid.shape)
         signature = [float(overlap) for overlap in netcdf.get_json(group, "signature", list)]
 
     def read(name: str) -> Array:
         return basis.flat(basis.backend.asarray(netcdf.get_field(group, name, basis)[None]))
 
     psi = None
-    if basis.grid.shape in usable:
+    if found := [each for each in usable(search.fit) if _has_axes(each.grid, axes)]:
+        basis = found[-1]  # the whole of a grid comes after its half
         search.candidates = [Candidate(m, read(f"candidate{n}")) for n, m in enumerate(finalists)]
         psi = read("psi") if "psi_real" in group or basis.grid != finest.grid else None
-    return Resume(basis.grid.shape, psi, schedule, search, signature)
+    return Resume(basis, psi, schedule, search, signature)
+
+
+def _has_axes(grid: Grid, axes: Sequence[Array]) -> bool:
+    return grid.shape == tuple(map(len, axes)) and all(
+        abs(ours - theirs).max() < 1e-3 * h
+        for ours, theirs, h in zip(grid.axes, axes, grid.spacing, strict=True)
+    )
+
+
+def _checked_fit(stored: Sequence[Any], shape: Sequence[int]) -> Fit:
+    def cells(ends: Sequence[Any], size: int) -> tuple[int, int]:
+        first, last = ends
+        first = whole_number("a window's first cell", first, 0, size - 2)
+        return first, whole_number("a window's last cell", last, first + 2, size)
+
+    *windows, points = stored
+    narrow, wide = ([cells(*axis) for axis in zip(each, shape, strict=True)] for each in windows)
+    sizes = zip(points, narrow, strict=True)
+    return Fit(narrow, wide, [whole_number("a window's size", n, 2, b - a) for n, (a, b) in sizes])
 
 
 def _positions(place: dict[str, Any]) -> tuple[ScheduleState, SearchState, list[Minimum]]:

@@ -1,5 +1,7 @@
 """A first guess at the shape of the cloud, from the trap and the interactions alone."""
 
+from collections.abc import Sequence
+
 from becalm._algorithms.driver import Monitor, drive
 from becalm._algorithms.lbfgs import LBFGS
 from becalm._algorithms.objective import Iterate
@@ -9,9 +11,11 @@ from becalm._ground.multilevel import default_depth
 from becalm._ground.wells import signs
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
+from becalm._terms.rotation import apply_lz
 
 # Enough of a descent to give a cloud its radius, which sets the number of vortices to try.
 _STEPS, _REDUCTION = 20, 1e-3
+_ROUND = 0.01  # the spread of Lz in a cloud whose trap is round but for the grid
 _ROUNDS = 6  # each at least halves the error in the logarithm of the depth
 
 
@@ -26,6 +30,11 @@ class Cloud:
     def axes_by_width(self) -> Array:
         """The widest first. Round-off does not decide among equals."""
         return host.argsort(-(self.widths / self.widths.max()).round(6), stable=True)
+
+    def is_round(self, centre: Sequence[float]) -> bool:
+        """Whether it looks the same from all sides of this axis."""
+        plain = Basis(self._basis.grid, self._basis.backend)  # a real cloud has no carrier
+        return bool(plain.norm(apply_lz(plain, self.psi, centre))[0] < _ROUND)
 
     def scaled(self, axis: int) -> Array:
         """A coordinate from the centre, in units of the width."""

@@ -1,13 +1,13 @@
 """The problem on a hierarchy of grids, and the one loop that goes from coarse to fine."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from operator import sub
 from typing import NamedTuple, Self
 
 from becalm._backends import Array, host
 from becalm._backends.batch import Batched, is_everything, merge, take
 from becalm._basis.basis import Basis
-from becalm._basis.mirror import MirroredBasis
 from becalm._basis.resample import resample
 from becalm._ground.run import Snapshot
 from becalm._model.grid import fast_size
@@ -38,55 +38,61 @@ def coarser_shapes(shape: Shape, ranks: int) -> list[Shape]:
     return shapes[1:]
 
 
+def coarser_bases(finest: Hamiltonian, like: Basis | None = None) -> list[Basis]:
+    """The coarsest first. A hard wall lies at other places on each grid, so it allows none."""
+    basis = like or finest.basis
+    if finest.sphere.support is not None:
+        return []
+    shapes = coarser_shapes(basis.grid.shape, basis.backend.ranks.size)
+    return [basis.with_shape(shape) for shape in reversed(shapes)]
+
+
 class Levels(Batched):
     """Level 0 is the coarsest, and `top` is the user's grid.
 
-    A hard wall lies at other places on each grid, so a problem with one has no coarse levels.
-    Given `mirrored` axes, all levels below the top keep half of each, and the last of those has
-    the user's own shape.
+    `exact` is the first level with the user's own spacing. Below the top, it is a part of the grid.
     """
 
     def __init__(
-        self, finest: Hamiltonian, coarse: bool = True, mirrored: tuple[int, ...] = ()
+        self,
+        finest: Hamiltonian,
+        below: Sequence[Basis] | None = None,
+        exact: int | None = None,
     ) -> None:
         self.finest = finest
-        shape, ranks = finest.basis.grid.shape, finest.basis.backend.ranks.size
-        coarse = coarse and finest.sphere.support is None
-        self.shapes = [*coarser_shapes(shape, ranks)[::-1], shape] if coarse else [shape]
-        self.exact = len(self.shapes) - 1  # the first level with the user's own shape
-        self.shapes += [shape] if mirrored else []
-        self._mirrored = mirrored
-        self._half: Hamiltonian | None = None
-        self.top = len(self.shapes) - 1
+        self.bases = [*(coarser_bases(finest) if below is None else below), finest.basis]
+        self.shapes = [basis.grid.shape for basis in self.bases]
+        self.top = len(self.bases) - 1
+        self.exact = self.top if exact is None else exact
+        self._source: Hamiltonian | None = None  # what the levels below the top are made from
         self._latest: tuple[int, Hamiltonian] | None = None  # only one is kept, to spare memory
 
     def __getitem__(self, level: int) -> Hamiltonian:
         if level == self.top:
-            self._latest = self._half = None
+            self._latest = self._source = None
             return self.finest
+        if not self._source:
+            part = self.bases[self.exact]
+            self._source = self.finest.on(part) if part.mirrored else self.finest
         if not self._latest or self._latest[0] != level:
-            source = self._source()
-            self._latest = level, source.on(source.basis.with_shape(self.shapes[level]))
+            self._latest = level, self._source.on(self.bases[level])
         return self._latest[1]
-
-    def _source(self) -> Hamiltonian:
-        """What the levels below the top are made from."""
-        if self._mirrored and not self._half:
-            basis = self.finest.basis
-            half = MirroredBasis(basis.grid, basis.backend, basis.components, self._mirrored)
-            self._half = self.finest.on(half)
-        return self._half or self.finest
 
     def take(self, items: Array) -> Self:
         return self if is_everything(items, self.finest.size) else super().take(items)
 
     def first_with(self, unknowns: int) -> int:
         """The coarsest level with at least so many unknowns, or else the `exact` one."""
-        sizes = [math.prod(shape) >> len(self._mirrored) for shape in self.shapes]
+        sizes = [basis.points >> len(basis.mirrored) for basis in self.bases]
         return next((n for n in range(self.exact) if sizes[n] >= unknowns), self.exact)
 
+    def first_as_fine_as(self, basis: Basis) -> int:
+        return next(
+            n for n, own in enumerate(self.shapes) if min(map(sub, own, basis.grid.shape)) >= 0
+        )
+
     def level_of(self, basis: Basis) -> int:
-        return self.shapes.index(basis.grid.shape)
+        return [own.grid for own in self.bases].index(basis.grid)
 
 
 class Visit(NamedTuple):

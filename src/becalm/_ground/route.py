@@ -3,12 +3,12 @@
 from becalm._algorithms.driver import Stop, ends_the_run
 from becalm._algorithms.objective import VALUE_SLACK, Iterate
 from becalm._backends import Array, host
-from becalm._backends.batch import choose, put, take, which
+from becalm._backends.batch import by_group, choose, put, take, which
 from becalm._ground.levels import Levels, Scattered
 from becalm._ground.methods import RLBFGS, Settings
 from becalm._ground.multilevel import Plan, Reached, entry_levels, multilevel_descent
 from becalm._ground.outcome import Outcome, shortfall
-from becalm._ground.run import Run, Snapshot
+from becalm._ground.run import Fit, Run, Snapshot
 from becalm._ground.saddles import with_saddles_doubted
 from becalm._ground.schedule import relax
 from becalm._ground.search.grid_choice import choose_grids
@@ -18,6 +18,7 @@ from becalm._ground.search.trial import Runner, run_here
 from becalm._ground.symmetry import symmetric_descent
 from becalm._ground.tolerance import residual_goal
 from becalm._ground.wells import missed_wells, without_nodes
+from becalm._ground.windows import window_levels, windows_pay
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.scales import energy_scale
@@ -46,7 +47,7 @@ def minimise(
             outcome if start is None else with_saddles_doubted(hamiltonian, outcome, settings.seed)
         )
     plan = Plan(
-        levels_for(hamiltonian, settings),
+        levels_for(hamiltonian, settings, run.searches[0].fit),
         run,
         host.full(
             size, _ITERATIONS if settings.max_iterations is None else settings.max_iterations
@@ -56,16 +57,18 @@ def minimise(
     )
     if hamiltonian.convexity.convex:
         reached = _to_the_only_minimum(plan, start, resumed)
-    elif start is not None:
-        reached = _to_a_nearby_minimum(plan, hamiltonian.admit(start), resumed, settings.seed)
     else:
-        reached = _to_the_lowest_minimum(plan, settings, resumed, runner)
+        reached = _among_minima(plan, settings, start, resumed, runner)
     return Outcome(reached.reading.point, reached.stop, _doubts(plan, reached))
 
 
-def levels_for(hamiltonian: Hamiltonian, settings: Settings) -> Levels:
+def levels_for(hamiltonian: Hamiltonian, settings: Settings, fit: Fit | None = None) -> Levels:
     """A method that the user names runs on the user's grid alone."""
-    return Levels(hamiltonian, coarse=settings.method is None)
+    if settings.method is not None:
+        return Levels(hamiltonian, [])
+    if hamiltonian.size == 1 and windows_pay(hamiltonian):
+        return window_levels(hamiltonian, fit)
+    return Levels(hamiltonian)
 
 
 def _doubts(plan: Plan, reached: Reached) -> dict[int, list[str]]:
@@ -115,6 +118,23 @@ def _to_the_only_minimum(plan: Plan, start: Array | None, resumed: Snapshot | No
     return best
 
 
+def _among_minima(
+    plan: Plan, settings: Settings, start: Array | None, resumed: Snapshot | None, runner: Runner
+) -> Reached:
+    finest = plan.levels.finest
+
+    def alone(item: int, items: Array) -> Reached:
+        part = take(plan, items)
+        part = part._replace(levels=levels_for(part.levels.finest, settings))
+        return _among_minima(part, settings, take(start, items), None, runner)
+
+    if finest.size > 1 and settings.method is None and windows_pay(finest):
+        return by_group(range(finest.size), alone)
+    if start is not None:
+        return _to_a_nearby_minimum(plan, finest.admit(start), resumed, settings.seed)
+    return _to_the_lowest_minimum(plan, settings, resumed, runner)
+
+
 def _to_a_nearby_minimum(plan: Plan, psi: Array, resumed: Snapshot | None, seed: int) -> Reached:
     """A stationary start may be a saddle, which only a descent from beside it can tell.
 
@@ -128,7 +148,7 @@ def _to_a_nearby_minimum(plan: Plan, psi: Array, resumed: Snapshot | None, seed:
     double = finest.basis.backend.precision == "float64"  # in single, the default is strict enough
     strict = host.minimum(plan.tolerance, _TELLS_A_SADDLE * scale * double)
     plan = plan._replace(tolerance=host.where(stationary, strict, plan.tolerance))
-    states, stops = choose_grids(plan, psi, resumed, seed)
+    plan, states, stops = choose_grids(plan, psi, resumed, seed)
     reached = multilevel_descent(plan, states, stops=stops)
     gain = given.value - reached.reading.value
     kept = stationary & (gain < host.maximum(100 * given.noise, tolerance))
@@ -144,6 +164,6 @@ def _to_the_lowest_minimum(
     if not resumed:
         for state in plan.run.searches:
             state.searching = settings.method is None and settings.starts != 1
-    states, stops = choose_grids(plan, None, resumed, settings.seed)
+    plan, states, stops = choose_grids(plan, None, resumed, settings.seed)
     stops = search(plan, states, stops, settings, runner)
     return multilevel_descent(plan, states, stops=stops)

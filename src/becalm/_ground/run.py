@@ -1,5 +1,6 @@
 """What outlasts the phases of a solve: its record, its observers, and how far it has come."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -8,6 +9,7 @@ from becalm._algorithms.driver import Monitor, Record, Tally
 from becalm._backends import Array, host
 from becalm._basis.basis import Basis
 from becalm._basis.resample import resample
+from becalm._basis.window import without_carrier
 from becalm._ground.history import COLUMNS, History
 
 
@@ -16,6 +18,13 @@ class Snapshot(NamedTuple):
 
     basis: Basis
     psi: Array
+
+    def plain(self) -> "Snapshot":
+        """On a grid whose points alone tell what lies between them."""
+        if not self.basis.omega:
+            return self
+        basis = without_carrier(self.basis)
+        return Snapshot(basis, resample(self.psi, self.basis, basis))
 
     def whole(self) -> "Snapshot":
         """With both halves of any mirrored axes."""
@@ -31,11 +40,20 @@ class Minimum(NamedTuple):
     energy: float
     angular_momentum: float
     error: float  # in the energy, from the grid
+    kinetic: float = math.nan  # which tells rows of droplets apart; older checkpoints lack it
 
 
 class Candidate(NamedTuple):
     minimum: Minimum
     psi: Array
+
+
+class Fit(NamedTuple):
+    """Windows on a cloud. Each axis has a range of the user's cells, as start and stop."""
+
+    narrow: Sequence[Sequence[int]]  # for the search
+    wide: Sequence[Sequence[int]]  # for the last descent
+    shape: Sequence[int]  # of the search's grid
 
 
 @dataclass
@@ -55,6 +73,7 @@ class SearchState:
     confirmations: int = 0  # fresh starts that ended in the best minimum
     challenges: int = 0  # moves tried since that minimum became the best
     scale: float = 0.0  # the internal energy, once a grid is known that resolves the state
+    fit: Fit | None = None  # known from then on, if windows are used
     candidates: list[Candidate] = field(default_factory=list)  # the best first
     minima: list[Minimum] = field(default_factory=list)  # as met on the search's grid
     gaps: list[float] = field(default_factory=list)  # of the others above the winner, once known

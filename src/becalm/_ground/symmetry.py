@@ -2,11 +2,12 @@
 
 from becalm._backends import Array, host
 from becalm._backends.batch import by_group, take
-from becalm._basis.mirror import mirror_axes
+from becalm._basis.mirror import MirroredBasis, mirror_axes
 from becalm._ground.cloud import cloud_of
-from becalm._ground.levels import Levels, Scattered
+from becalm._ground.levels import Levels, Scattered, coarser_bases
 from becalm._ground.multilevel import Plan, Reached, entry_levels, multilevel_descent
 from becalm._ground.run import Snapshot
+from becalm._operators.hamiltonian import Hamiltonian
 
 _WORTH_A_LEVEL = 2**10  # unknowns; an iteration on fewer is no quicker, and a level costs four
 _WORTH_HALVING = 2**12  # points; on fewer, or in 1D, the time goes to overhead and not arithmetic
@@ -21,7 +22,7 @@ def symmetric_descent(plan: Plan, resumed: Snapshot | None) -> Reached:
 
     def work(axes: tuple[int, ...], items: Array) -> Reached:
         part = plan if len(items) == finest.size else take(plan, items)
-        levels = Levels(part.levels.finest, mirrored=axes) if axes else part.levels
+        levels = _halved(part.levels.finest, axes) if axes else part.levels
         part = part._replace(levels=levels)
         if not resumed:
             first = levels[levels.first_with(_WORTH_A_LEVEL)]
@@ -33,6 +34,13 @@ def symmetric_descent(plan: Plan, resumed: Snapshot | None) -> Reached:
     if not _may_be_halved(plan):
         return work((), host.arange(finest.size))
     return by_group(mirror_axes(finest.basis, finest.potential), work)
+
+
+def _halved(finest: Hamiltonian, axes: tuple[int, ...]) -> Levels:
+    basis = finest.basis
+    half = MirroredBasis(basis.grid, basis.backend, basis.components, axes)
+    coarser = coarser_bases(finest, half)
+    return Levels(finest, [*coarser, half], exact=len(coarser))
 
 
 def _may_be_halved(plan: Plan) -> bool:

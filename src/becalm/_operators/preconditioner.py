@@ -34,6 +34,7 @@ class Preconditioner(Batched):
         self._in_frame = host.zeros(hamiltonian.size, bool)
         if self._frame.centrifugal is not None:
             self._in_frame = _FRAME_PAYS * basis.read(centrifugal) > basis.highest_kinetic
+            self._in_frame |= bool(basis.omega)  # which holds no other T
             trap = choose(self._in_frame, hamiltonian.effective_trap(trap), trap)
         self._alpha = alpha = _alpha(hamiltonian, point, trap, kinetic)
         if hamiltonian.noisy.any():

@@ -2,7 +2,6 @@
 
 import math
 import time
-from operator import sub
 from os import PathLike
 from typing import Self
 
@@ -45,8 +44,10 @@ class Checkpoint:
         """Put the run where the file left it, and return its state, if it has taken a step."""
         if not self._ranks.any(self._path.exists()):
             return None
-        levels = levels_for(self._assembly.hamiltonian, self._origin.settings)
-        state, resume = read_checkpoint(self._path, self._origin.basis.backend, levels.shapes)
+        finest, settings = self._assembly.hamiltonian, self._origin.settings
+        state, resume = read_checkpoint(
+            self._path, finest.basis.backend, lambda fit: levels_for(finest, settings, fit).bases
+        )
         if difference := self._difference(state, resume):
             raise InputError(
                 f"checkpoint {str(self._path)!r} belongs to another problem or call: its "
@@ -54,18 +55,19 @@ class Checkpoint:
             )
         if not state.iterations:
             return None
-        # The grid that the run had reached may not be among ours: the levels depend on the number
-        # of ranks. Then the whole state goes to the next finer one, and a search begins anew there.
-        level = next(
-            n for n, shape in enumerate(levels.shapes) if min(map(sub, shape, resume.shape)) >= 0
-        )
-        psi, search = resume.psi, resume.search
-        if psi is None:
-            psi = carry(Snapshot(self._origin.basis, flat_psi(state)), levels[level])
-        if levels.shapes[level] != resume.shape:
-            search = SearchState(search.searching, scale=search.scale, gaps=search.gaps)
+        search, levels = resume.search, levels_for(finest, settings, resume.search.fit)
+        if resume.psi is not None:
+            snapshot = Snapshot(resume.basis, resume.psi)
+        else:
+            # The grid that the run had reached may not be among ours: the levels depend on the
+            # device and the number of ranks. Then a search begins anew, on the next finer one.
+            if resume.basis.grid != finest.basis.grid:
+                search = SearchState(search.searching, scale=search.scale, gaps=search.gaps)
+            level = levels.top if resume.search.fit else levels.first_as_fine_as(resume.basis)
+            whole = Snapshot(finest.basis, flat_psi(state))
+            snapshot = Snapshot(levels[level].basis, carry(whole, levels[level]))
         run.restore(state.history, resume.schedule, search)
-        self._last = run, Snapshot(levels[level].basis, psi)
+        self._last = run, snapshot
         return self._last[1]
 
     def _difference(self, state: GroundState, resume: Resume) -> str | None:
@@ -121,7 +123,7 @@ class Checkpoint:
     def _resume(self, run: Run, elsewhere: Snapshot | None) -> Resume:
         """`elsewhere` is the state to go on from, if that is not the result's own."""
         basis, psi = elsewhere.whole() if elsewhere else (self._origin.basis, None)
-        return Resume(basis.grid.shape, psi, run.schedules[0], run.searches[0], self._signature)
+        return Resume(basis, psi, run.schedules[0], run.searches[0], self._signature)
 
 
 def _same_potential(basis: Basis, ours: Array, theirs: Array) -> bool:

@@ -11,6 +11,7 @@ from becalm._ground.levels import Scattered, Visit, carry, coarse_to_fine
 from becalm._ground.multilevel import Plan, default_depth, entry_levels
 from becalm._ground.run import Snapshot
 from becalm._ground.search.starts import disturbed, first_starts
+from becalm._ground.windows import fit_to, window_levels, windows_pay
 from becalm._operators.energy import Energy
 from becalm._operators.scales import internal_energy
 
@@ -23,16 +24,16 @@ _RANKS_RIGHTLY = 6e-4
 
 def choose_grids(
     plan: Plan, start: Array | None, resumed: Snapshot | None, seed: int
-) -> tuple[Scattered, Array]:
+) -> tuple[Plan, Scattered, Array]:
     """Descend from the start on ever finer grids, until one resolves where it leads.
 
     Each descent begins anew, since too coarse a grid pins vortices and lets attraction collapse.
     A user's start is first disturbed, since a descent would keep its symmetry.
-    Returns the states there, and each `Stop` that ends a run.
+    Returns the plan with any windows fitted, the states there, and each `Stop` that ends a run.
     """
     levels, finest, searches = plan.levels, plan.levels.finest, plan.run.searches
     if resumed and searches[0].scale:  # its grid has been chosen
-        return Scattered(resumed), host.array([Stop.NOT_YET])
+        return plan, Scattered(resumed), host.array([Stop.NOT_YET])
     first = 0
     if start is not None:
         start = disturbed(finest, finest.admit(start), seed)
@@ -53,9 +54,14 @@ def choose_grids(
             searches[items[n]].scale = float(scale[n])
             searches[items[n]].searching &= n not in collapsed
         visit.following[going & ~resolved] = visit.level + 1
+        if plan.method is None and windows_pay(finest) and resolved & going and not collapsed:
+            searches[0].fit = fit_to(hamiltonian, psi, float(scale[0]), finest.basis.grid)
+            levels = window_levels(finest, searches[0].fit)
+            psi = carry(Snapshot(basis, psi).plain(), levels[0])
+            return plan._replace(levels=levels), Scattered(Snapshot(levels[0].basis, psi)), stops
         if len(done := host.flatnonzero(visit.following < 0)):
             states.put(items[done], Snapshot(basis, take(psi, done)))
-    return states, stops
+    return plan, states, stops
 
 
 def _descend(plan: Plan, visit: Visit, psi: Array) -> tuple[Array, Array]:

@@ -7,11 +7,10 @@ from typing import Any
 from becalm._analysis.vortices import imprint, locate
 from becalm._backends import Array, abs2, host
 from becalm._ground.cloud import Cloud
+from becalm._ground.run import Snapshot
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._terms.rotation import apply_lz
 
 _RIM = 1.15  # that stays free of vortices, in units of 1/√|Ω|; fitted to states with 5 to 37
-_ROUND = 0.01  # the spread of Lz in a cloud whose trap is round but for the grid
 # Which vortex to remove, by its rank from the centre, and at what part of the radius to add one.
 _MOVES: list[tuple[str | None, float | None]] = [
     (None, 0.12),
@@ -79,7 +78,7 @@ class Patterns:
     def turned(self, psi: Array) -> list[Array]:
         """The same pattern at other angles, which are other minima unless the trap is round."""
         patterns = [self._round(self._vortices(psi, row)) for row in self._free_rows()]
-        if sum(map(len, patterns)) < 2 or self._is_round():
+        if sum(map(len, patterns)) < 2 or self._cloud.is_round(self._cloud.centre):
             return []
         turns = [cmath.rect(1, math.pi / parts) for parts in (2, 4, 6)]
         starts = [
@@ -87,16 +86,13 @@ class Patterns:
         ]
         return [self._hamiltonian.sphere.normalise(start) for start in starts]
 
-    def _is_round(self) -> bool:
-        twist = apply_lz(self._basis, self._cloud.psi, self._cloud.centre)
-        return bool(self._basis.norm(twist)[0] < _ROUND)
-
     def _free_rows(self) -> range:
         """The components that have phases of their own."""
         return range(1 if self._hamiltonian.sphere.pooled else self._basis.components)
 
     def _vortices(self, psi: Array, row: int) -> Array:
-        found = locate(self._basis, psi[:, row : row + 1, :], self._cloud.centre[-1])
+        own = Snapshot(self._basis, psi[:, row : row + 1, :]).plain()
+        found = locate(*own, self._cloud.centre[-1])
         found = host.repeat(found, host.maximum(found[:, 2] * self._sense, 0).astype(int), axis=0)
         return found[:, 0] + 1j * found[:, 1] - self._centre
 

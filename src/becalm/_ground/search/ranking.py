@@ -11,9 +11,9 @@ from becalm._ground.multilevel import Plan
 from becalm._ground.run import Candidate, Minimum, Snapshot
 from becalm._ground.search.trial import Finishes, Runner, Trials
 
-# Two states are one minimum if they agree this well, beyond the error of the grid. The energy is
+# Two states are one minimum if they agree this well, beyond the error of the grid. Energies are
 # of the internal energy. Starts that reach one minimum differ by less, at a search's residual.
-_SAME_ENERGY, _SAME_ANGULAR_MOMENTUM = 5e-5, 0.03
+_SAME_ENERGY, _SAME_KINETIC, _SAME_ANGULAR_MOMENTUM = 5e-5, 0.02, 0.03
 _AIM = 1e-4  # the residual, of the internal energy; the energy is then good to about its square
 _EXACT = 1e-6  # a grid's error, of the internal energy, below which no finer one is tried
 
@@ -26,11 +26,12 @@ class Entrant(NamedTuple):
 
 def same_minimum(a: Minimum, b: Minimum, scale: float) -> bool:
     close = abs(a.energy - b.energy) < _SAME_ENERGY * scale + min(a.error, b.error)
+    close &= not abs(a.kinetic - b.kinetic) > _SAME_KINETIC * scale
     return close and abs(a.angular_momentum - b.angular_momentum) < _SAME_ANGULAR_MOMENTUM
 
 
 def candidates_of(finishes: Finishes) -> list[Candidate]:
-    minima = host.transpose([finishes.energy, finishes.angular_momentum, finishes.error]).tolist()
+    minima = host.transpose([getattr(finishes, name) for name in Minimum._fields]).tolist()
     return [
         Candidate(Minimum(*m), take(finishes.psi, host.array([n]))) for n, m in enumerate(minima)
     ]

@@ -42,6 +42,7 @@ class Finishes(NamedTuple):
     energy: Array  # infinite if the state collapsed or dispersed
     angular_momentum: Array
     error: Array  # in the energy, from the grid
+    kinetic: Array
     settled: Array
 
 
@@ -72,7 +73,8 @@ def run_trials(hamiltonian: Hamiltonian, trials: Trials) -> Finishes:
     energy, spectrum = basis.read(hamiltonian(psi).energy), PowerSpectrum(basis, psi)
     energy[[*collapses(hamiltonian, psi, spectrum), *disperses(hamiltonian, psi)]] = math.inf
     lz = 0 * residual if hamiltonian.real else basis.read(basis.inner(psi, apply_lz(basis, psi)))
-    return Finishes(psi, energy, lz, spectrum.tail_energy(), residual <= _SETTLED * trials.scale)
+    settled = residual <= _SETTLED * trials.scale
+    return Finishes(psi, energy, lz, spectrum.tail_energy(), spectrum.kinetic, settled)
 
 
 class _Trial(LBFGS):
