@@ -59,6 +59,27 @@ def test_xarray_opens_it(tmp_path):
         assert (data.y.values == state.problem.grid.axes[1]).all()
 
 
+def test_every_variable_has_a_name_and_units_for_xarrays_plots(tmp_path):
+    import xarray
+
+    path = tmp_path / "run.nc"
+    with pytest.warns(becalm.ConvergenceWarning):
+        solve(MODELS["rotating-rabi"], checkpoint=path, max_iterations=3)
+    for group in (None, "resume"):
+        with xarray.open_dataset(path, engine="h5netcdf", group=group) as data:
+            assert all(v.attrs["long_name"] and v.attrs["units"] for v in data.variables.values())
+            assert data.x.units == "ℓ"
+    experiment = becalm.Experiment("Rb87", 1000, 100, (20, 900, 900))
+    save(state := solve(experiment.problem(1)), path)
+    with xarray.open_dataset(path, engine="h5netcdf") as data:
+        assert all(v.attrs["long_name"] and v.attrs["units"] for v in data.variables.values())
+        (line,) = data.potential.plot()
+        assert line.axes.get_xlabel() == f"x [{experiment.length_um:.8g} µm]"
+        assert line.axes.get_ylabel() == "potential [h × 20 Hz]"
+        x, psi = (float(each.units.split()[0]) * each.values for each in (data.x, data.psi_real))
+    assert (psi**2).sum() * (x[1] - x[0]) == approx(float(state.populations[0]))
+
+
 def test_a_version_1_file_opens_whole_and_resumes(tmp_path):
     state = load(VERSION_1)
     problem = MODELS["rotating-rabi"]

@@ -81,10 +81,11 @@ class GroundState:
     def gather(self) -> Array | None:
         """The whole of ψ as a NumPy array. Under MPI all ranks call it, and only rank 0 gets it."""
         basis = self._origin.basis
-        values = basis.backend.to_host(basis.unflat(flat_psi(self)))[0]
-        pieces = [
-            piece.copy() for _, piece in basis.backend.ranks.stream(values, basis.grid.shape[0])
-        ]
+        with basis.backend.ranks.together():
+            values = basis.backend.to_host(basis.unflat(flat_psi(self)))[0]
+            pieces = [
+                piece.copy() for _, piece in basis.backend.ranks.stream(values, basis.grid.shape[0])
+            ]
         if not pieces:
             return None
         whole = host.concatenate(pieces, axis=1)

@@ -1,5 +1,6 @@
 """What each rank runs for test_mpi.py: `mpiexec -n N python on_ranks.py CHECK FOLDER`."""
 
+import itertools
 import sys
 import warnings
 from pathlib import Path
@@ -122,6 +123,97 @@ def refusals(_):
 
 def lone_error(_):
     solve(LEVELS, backend=SPREAD, callback=lambda step: 1 / (COMM.rank != 1) and None)
+
+
+def same_on_all_ranks(action):
+    """The class of its error, or None."""
+    try:
+        action()
+        outcome = None
+    except (Exception, KeyboardInterrupt) as error:
+        outcome = type(error)
+    assert len(set(COMM.allgather(outcome))) == 1
+    return outcome
+
+
+def errors(folder):
+    """Each is raised on all ranks, which can then go on together."""
+    problem, path, odd = MODELS["2d"], folder / "state.nc", COMM.rank == 1
+    becalm.save(state := solve(problem, backend=SPREAD), path)
+
+    class LocalError(ValueError):  # which cannot be pickled
+        pass
+
+    def raising(error):
+        def callback(_):
+            if odd:
+                raise error
+
+        return lambda: solve(problem, backend=SPREAD, callback=callback)
+
+    for action, kind in (
+        (lambda: becalm.load(folder / "absent.nc" if odd else path, backend=SPREAD), OSError),
+        (lambda: becalm.load(__file__ if odd else path, backend=SPREAD), ValueError),
+        (lambda: becalm.save(state, None if odd else path), TypeError),
+        (lambda: solve(problem, backend=SPREAD, tol=-1 if odd else None), ValueError),
+        (lambda: becalm.solve_many(None if odd else [problem], backend=SPREAD), TypeError),
+        (lambda: becalm.sweep(problem, {"beta": 1 if odd else [1]}, backend=SPREAD), TypeError),
+        (lambda: becalm.find_vortices(state, component=COMM.rank), ValueError),
+        (raising(KeyboardInterrupt()), KeyboardInterrupt),
+        (raising(LocalError("mine")), ValueError),
+    ):
+        with pytest.raises(kind):
+            action()
+        assert becalm.load(path, backend=SPREAD).energy == state.energy
+
+
+def faults(folder):
+    """One rank runs out of memory at some call within becalm. No rank may be left waiting."""
+    package, path = str(Path(becalm.__file__).parent), folder / "state.nc"
+    problem = MODELS["2d"].replace(potential=lambda x, y: x * x + y * y / 2)
+
+    def everything():
+        state = quietly(problem, None, backend=SPREAD, checkpoint=folder / "run.nc")
+        becalm.save(state, path)
+        quietly(problem, None, backend=SPREAD, accuracy=1e-4)
+        becalm.find_vortices(loaded := becalm.load(path, backend=SPREAD))
+        loaded.gather()
+
+    def with_fault(rank, call):
+        calls = itertools.count()
+
+        def trace(frame, *_):
+            where = frame.f_code.co_filename
+            # The entry points and the communicator are what must catch the fault.
+            within = where.startswith(package) and "ranks" not in where[len(package) :]
+            within &= frame.f_back.f_code.co_filename.startswith(package)
+            if within and frame.f_code.co_name != "ranks_of" and next(calls) == call:
+                raise MemoryError
+
+        if COMM.rank == 0:
+            (folder / "run.nc").unlink(missing_ok=True)
+        sys.settrace(trace if COMM.rank == rank else None)
+        outcome = same_on_all_ranks(everything)
+        sys.settrace(None)
+        return outcome, COMM.bcast(next(calls), rank)
+
+    outcome, calls = with_fault(0, None)
+    places = np.linspace(0, calls, 24, endpoint=False).astype(int)
+    outcomes = {with_fault(n % COMM.size, call)[0] for n, call in enumerate(places)}
+    assert outcome is None
+    assert MemoryError in outcomes
+
+
+def communicators(_):
+    """MPICH has room for 2048."""
+    kept = [becalm.get_backend(comm=COMM) for _ in range(2100)]
+    for _ in range(2100):
+        backend = becalm.get_backend(comm=(own := COMM.Dup()))
+        own.Free()
+    assert (
+        solve(MODELS["2d"], backend=backend).energy == solve(MODELS["2d"], backend=kept[0]).energy
+    )
+    MPI.Finalize()
 
 
 def futures(_):

@@ -37,7 +37,9 @@ def test_files_move_between_rank_counts(tmp_path):
     assert becalm.energy(state.problem, state.psi) == pytest.approx(6.637780708129, abs=1e-10)
 
 
-@pytest.mark.parametrize("name", ["accuracy", "memory", "refusals", "futures"])
+@pytest.mark.parametrize(
+    "name", ["accuracy", "memory", "refusals", "errors", "faults", "communicators", "futures"]
+)
 def test_on_two_ranks(name, tmp_path):
     check(2, name, tmp_path)
 

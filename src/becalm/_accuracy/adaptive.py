@@ -238,7 +238,8 @@ class _Refinement:
     def _solve(self, grid: Grid, earlier: Indicators | None, rough: bool) -> Indicators:
         while True:
             try:
-                return self._attempt(grid, earlier, rough)
+                with self._solver.ranks.together():
+                    return self._attempt(grid, earlier, rough)
             except NoGroundStateError as error:
                 better = self._second_chance(grid, earlier, error)
                 if better is None:

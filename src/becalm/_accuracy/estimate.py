@@ -40,12 +40,17 @@ def estimate_error(state: GroundState, solver: Solver) -> float:
         solver: It must use the default method, whatever found the state.
     """
     try:
-        view = solver.view(state)
-        # The values on the grid stand in for a function that has changed, unless they fell short.
-        unresolved = any(isinstance(warning, ResolutionWarning) for warning in state.warnings)
-        if unresolved and any(map(callable, leaves(state.problem.potential))) and not view.sampled:
-            return math.inf
-        return _probed(Indicators(view), solver)
+        with solver.ranks.together():
+            view = solver.view(state)
+            # The grid's values stand in for a function that has changed, unless they fell short.
+            unresolved = any(isinstance(warning, ResolutionWarning) for warning in state.warnings)
+            if (
+                unresolved
+                and any(map(callable, leaves(state.problem.potential)))
+                and not view.sampled
+            ):
+                return math.inf
+            return _probed(Indicators(view), solver)
     except (NoGroundStateError, MemoryError):
         return math.inf
 
@@ -71,9 +76,13 @@ def _probed(found: Indicators, solver: Solver) -> float:
             break
         tol = tolerance_for(target, view.scale, _PROBE_SOFTEST)
         try:
-            probe = solver.solve(
-                problem.replace(grid=grid), view.state, tol=tol, max_iterations=_PROBE_ITERATIONS
-            )
+            with solver.ranks.together():
+                probe = solver.solve(
+                    problem.replace(grid=grid),
+                    view.state,
+                    tol=tol,
+                    max_iterations=_PROBE_ITERATIONS,
+                )
         except (InputError, RangeError, MemoryError):  # such as a V that is singular on that grid
             break
         before = error

@@ -3,11 +3,14 @@
 from typing import Any, Protocol
 
 from becalm._accuracy.view import StateView
+from becalm._backends.ranks.communicator import Communicator
 from becalm._problem import Problem
 from becalm._result import GroundState
 
 
 class Solver(Protocol):
+    ranks: Communicator
+
     def solve(
         self,
         problem: Problem,

@@ -135,7 +135,8 @@ class StateView:
 
     def is_defined_on(self, grid: Grid) -> bool:
         """Whether V can be evaluated out to the corners of another grid."""
-        return not host.isnan(self.trap_at([x[[0, len(x) // 2, -1]] for x in grid.axes])).any()
+        corners = self.trap_at([x[[0, len(x) // 2, -1]] for x in grid.axes])
+        return not self.ranks.any(host.isnan(corners).any())
 
     def _potential_at(self, axes: Sequence[Array]) -> Array:
         shape = tuple(map(len, axes))
@@ -144,6 +145,8 @@ class StateView:
             values = host.empty((len(rows), *shape))
             for index, row in enumerate(rows):
                 values[index] = row
+        except MemoryError:  # which says nothing of V, and may strike one rank alone
+            raise
         except Exception:  # a user's function owes us nothing away from the grid's points
             return host.full((self.trap.shape[0], *shape), math.nan)
         return values

@@ -13,6 +13,7 @@ from becalm._api.pipeline.binding import bind
 from becalm._api.pipeline.jobs import Job, has_room, plain_problem, prepare
 from becalm._api.pipeline.observers import Step
 from becalm._backends import Backend, host
+from becalm._backends.registry import ranks_of
 from becalm._files.description import StoredTerm
 from becalm._ground.history import History
 from becalm._ground.methods import Settings
@@ -24,7 +25,7 @@ from becalm._result import GroundState, keep_error
 def error_of(state: GroundState, callback: Callable[[Step], Any] | None = None) -> float:
     backend = state._origin.basis.backend
     solver = _Solves(Settings(), backend, Options(callback, progress=False))
-    with backend.ranks.guard(), backend.running(), host.errstate(all="ignore"):
+    with backend.ranks.together(), backend.running(), host.errstate(all="ignore"):
         return estimate_error(state, solver)
 
 
@@ -34,7 +35,8 @@ def work_out_error(state: GroundState, callback: Callable[[Step], Any] | None = 
     A state that has not converged would have to be solved to the end.
     """
     if state.converged and state._error is None:
-        with suppress(Exception):  # whoever then asks for `error` meets the cause
+        # Whoever then asks for `error` meets the cause.
+        with suppress(Exception), state._origin.basis.backend.ranks.together():
             keep_error(state, error_of(state, callback))
 
 
@@ -83,6 +85,7 @@ class _Solves:
         self._settings, self._backend, self._worker = settings, backend, worker
         self._callback, self._place, self._stopped = options.callback, place, False
         self._options = options._replace(callback=self._relay) if options.callback else options
+        self.ranks = ranks_of(backend)
         self.tables: list[Any] = []
         self.iterations = 0
 

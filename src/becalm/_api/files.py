@@ -4,6 +4,7 @@ from os import PathLike
 
 from becalm._api.accuracy import error_of, work_out_error
 from becalm._backends import Backend
+from becalm._backends.registry import ranks_of
 from becalm._errors import InputTypeError
 from becalm._files.paths import as_path, writable_path
 from becalm._files.results import read_result, write_result
@@ -21,7 +22,7 @@ def save(state: GroundState, path: str | PathLike[str]) -> None:
             f"state must be a GroundState, got {shown(state)}: call save(state, path)"
         )
     ranks = state._origin.basis.backend.ranks
-    with ranks.guard():
+    with ranks.together():
         target = writable_path(path, "path", ranks)
         work_out_error(state)
         write_result(state, target)
@@ -34,4 +35,5 @@ def load(path: str | PathLike[str], *, backend: str | Backend | None = None) -> 
         path: A file that `save` or a checkpoint wrote.
         backend: Where to put the state. With an MPI backend each rank reads only its own slab.
     """
-    return read_result(as_path(path, "path"), backend, error_of)
+    with ranks_of(backend).together():
+        return read_result(as_path(path, "path"), backend, error_of)

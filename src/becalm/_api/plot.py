@@ -29,9 +29,10 @@ def plot(state: GroundState) -> "Figure":
     """
     if not isinstance(state, GroundState):
         raise InputTypeError(f"state must be a GroundState, got {shown(state)}")
-    require_matplotlib()
-    from matplotlib import pyplot
+    with state._origin.basis.backend.ranks.together():
+        require_matplotlib()
+        from matplotlib import pyplot
 
-    from becalm._plot.drawing import draw
+        from becalm._plot.drawing import draw
 
-    return draw(pyplot.figure(layout="constrained"), state, gather_views(state))
+        return draw(pyplot.figure(layout="constrained"), state, gather_views(state))

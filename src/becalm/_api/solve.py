@@ -15,7 +15,7 @@ from becalm._api.pipeline.remote import checked_executor
 from becalm._backends import Backend
 from becalm._backends.derivatives import uncompiled
 from becalm._backends.ranks.communicator import Communicator
-from becalm._backends.registry import choose_backend
+from becalm._backends.registry import choose_backend, ranks_of
 from becalm._errors import ConvergenceWarning, InputError, InputTypeError, public
 from becalm._ground.methods import Method, Settings, checked_settings
 from becalm._model.checks import shown
@@ -76,11 +76,12 @@ def solve(
         BoxWarning: If the cloud does not fit its box.
         ResolutionWarning: If the grid is too coarse for it.
     """
-    settings = checked_settings(method, initial, tol, max_iterations, starts, seed, accuracy)
-    state = solve_quietly(
-        problem, settings, initial, backend, callback, progress, checkpoint, executor
-    )
-    _issue(state.warnings, _ranks_of(backend))
+    with (ranks := ranks_of(backend)).together():
+        settings = checked_settings(method, initial, tol, max_iterations, starts, seed, accuracy)
+        state = solve_quietly(
+            problem, settings, initial, backend, callback, progress, checkpoint, executor
+        )
+        _issue(state.warnings, ranks)
     return state
 
 
@@ -117,13 +118,26 @@ def solve_many(
         The states, in order. A problem that fails or has no ground state gives None, and a
             `ConvergenceWarning` with the cause.
     """
+    with (ranks := ranks_of(backend)).together():
+        problems, initials = _paired(problems, initial)
+        if checkpoint is not None:
+            raise InputError(
+                "solve_many takes no checkpoint, since a checkpoint holds one problem: call solve "
+                "for each, or use the command becalm sweep, which keeps each result as it arrives"
+            )
+        given = next((start for start in initials if start is not None), None)
+        settings = checked_settings(method, given, tol, max_iterations, starts, seed, accuracy)
+        options = Options(callback, progress, None, executor, "problem {}: ", tolerant=True)
+        results = solve_all(problems, initials, settings, backend, options)
+        labels = [f"problem {place}" for place in range(len(problems))]
+        _issue(doubts_about(results, labels, "{}: {}"), ranks)
+    return [result if isinstance(result, GroundState) else None for result in results]
+
+
+def _paired(problems: Iterable[Problem], initial: Any) -> tuple[list[Problem], Sequence[Any]]:
+    """The problems, and a start for each."""
     if isinstance(problems, Problem | str) or not isinstance(problems, Iterable):
         raise InputTypeError(f"problems must be a list of becalm.Problem, got {shown(problems)}")
-    if checkpoint is not None:
-        raise InputError(
-            "solve_many takes no checkpoint, since a checkpoint holds one problem: call solve for "
-            "each, or use the command becalm sweep, which keeps each result as it arrives"
-        )
     problems = list(problems)
     each = isinstance(initial, list | tuple) and all(
         isinstance(s, GroundState | None) for s in initial
@@ -131,13 +145,7 @@ def solve_many(
     initials = initial if each else [initial] * len(problems)
     if len(initials) != len(problems):
         raise InputError(f"initial has {len(initials)} states, for {len(problems)} problems")
-    given = next((start for start in initials if start is not None), None)
-    settings = checked_settings(method, given, tol, max_iterations, starts, seed, accuracy)
-    options = Options(callback, progress, None, executor, "problem {}: ", tolerant=True)
-    results = solve_all(problems, initials, settings, backend, options)
-    labels = [f"problem {place}" for place in range(len(problems))]
-    _issue(doubts_about(results, labels, "{}: {}"), _ranks_of(backend))
-    return [result if isinstance(result, GroundState) else None for result in results]
+    return problems, initials
 
 
 def solve_quietly(
@@ -187,13 +195,13 @@ def solve_all(
         )
     if backend is not None:
         choose_backend(backend, ())
-    ranks = _ranks_of(backend)
+    ranks = ranks_of(backend)
     options = options._replace(executor=checked_executor(options.executor, ranks))
     jobs = {}
     results: dict[int, Result] = {}
     for place, (problem, initial) in enumerate(zip(problems, initials, strict=True)):
         try:
-            with ranks.guard():
+            with ranks.together():
                 if settings.accuracy:
                     results[place] = solve_accurately(
                         place, problem, initial, settings, backend, options, worker
@@ -229,11 +237,6 @@ def doubts_about(
     return doubts
 
 
-def _ranks_of(backend: str | Backend | None) -> Communicator:
-    return backend.ranks if isinstance(backend, Backend) else Communicator()
-
-
 def _issue(doubts: Iterable[Warning], ranks: Communicator) -> None:
-    with ranks.together():  # a filter may turn a warning into an error
-        for doubt in doubts if ranks.rank == 0 else ():
-            warnings.warn(doubt, stacklevel=3)
+    for doubt in doubts if ranks.rank == 0 else ():
+        warnings.warn(doubt, stacklevel=3)

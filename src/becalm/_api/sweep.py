@@ -14,7 +14,7 @@ from becalm._api.pipeline.remote import checked_executor, received, submit
 from becalm._api.solve import doubts_about, solve_quietly
 from becalm._backends.derivatives import is_transformed
 from becalm._backends.ranks.communicator import Communicator
-from becalm._backends.registry import choose_backend
+from becalm._backends.registry import choose_backend, ranks_of
 from becalm._errors import InputError, InputTypeError, unknown_name
 from becalm._ground.methods import checked_settings
 from becalm._model.checks import leaves, sequence, shown
@@ -47,14 +47,15 @@ def sweep(
         The states, in the order of `itertools.product`: the last parameter changes fastest. A point
             that fails, or whose worker dies, gives None and a `ConvergenceWarning` with the cause.
     """
-    require_problem(problem)
-    points = combinations(parameters)
-    results = dict(
-        solve_each([(problem.replace(**point), solve_options) for point in points], executor)
-    )
-    ordered = [results[index] for index in range(len(points))]
-    for doubt in doubts_about(ordered, list(map(describe_point, points)), "at {}: {}"):
-        warnings.warn(doubt, stacklevel=2)
+    with ranks_of(solve_options.get("backend")).together():
+        require_problem(problem)
+        points = combinations(parameters)
+        results = dict(
+            solve_each([(problem.replace(**point), solve_options) for point in points], executor)
+        )
+        ordered = [results[index] for index in range(len(points))]
+        for doubt in doubts_about(ordered, list(map(describe_point, points)), "at {}: {}"):
+            warnings.warn(doubt, stacklevel=2)
     return [result if isinstance(result, GroundState) else None for result in ordered]
 
 
@@ -125,7 +126,8 @@ def _attempt(
     problem: Problem, settings: Any, passed: Mapping[str, Any], with_error: bool
 ) -> GroundState | Exception:
     try:
-        state = solve_quietly(problem, settings, **passed)
+        with ranks_of(passed.get("backend")).together():
+            state = solve_quietly(problem, settings, **passed)
     except Exception as error:
         error.add_note("".join(traceback.format_tb(error.__traceback__)))
         return error.with_traceback(None)  # whose frames would keep the solve's arrays alive

@@ -22,7 +22,8 @@ def find_vortices(state: GroundState, *, component: int | None = None) -> Array:
     if not isinstance(state, GroundState):
         raise InputTypeError(f"state must be a GroundState, got {shown(state)}")
     basis, rows = state._origin.basis, range(state._origin.basis.components)
-    if component is not None and whole_number("component", component, 0) not in rows:
-        raise InputError(f"component must be less than {len(rows)}, got {component}")
-    chosen = rows if component is None else [component]
-    return host.concatenate([vortices_of(basis, flat_psi(state), n) for n in chosen])
+    with basis.backend.ranks.together():
+        if component is not None and whole_number("component", component, 0) not in rows:
+            raise InputError(f"component must be less than {len(rows)}, got {component}")
+        chosen = rows if component is None else [component]
+        return host.concatenate([vortices_of(basis, flat_psi(state), n) for n in chosen])

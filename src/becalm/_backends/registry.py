@@ -60,9 +60,9 @@ def get_backend(
     if comm is not None:
         if name != "numpy":
             raise InputError(f"comm works with backend 'numpy' only, got backend {name!r}")
-        from becalm._backends.ranks.mpi import MPICommunicator
+        from becalm._backends.ranks.mpi import communicator_of
 
-        ranks = MPICommunicator(comm)
+        ranks = communicator_of(comm)
     return _make(name, device, _precision(dtype), fft, threads, ranks)
 
 
@@ -83,6 +83,11 @@ def _check_choices(name: str, device: Any, fft: Any, threads: Any) -> None:
         raise InputTypeError(
             f"device must be a name, or a device of {name}, got {reprlib.repr(device)}"
         )
+
+
+def ranks_of(backend: object) -> Communicator:
+    """Those of a backend as a user gives it. Only `get_backend` can make one that has many."""
+    return backend.ranks if isinstance(backend, Backend) else Communicator()
 
 
 def available_backends() -> list[str]:

@@ -65,7 +65,7 @@ def run_solve(
             work_out_error(state, lambda _: interrupted.is_set())
     for warning in state.warnings:
         console.warn(warning)
-    with ranks.guard():
+    with ranks.together():
         facts = facts_of(state)
         try:
             # A finished checkpoint is itself a result, and must stay one that can be resumed.

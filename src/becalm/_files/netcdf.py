@@ -51,14 +51,12 @@ def writing(path: Path, ranks: Communicator) -> Iterator[Any]:
     """The file on rank 0, and None on the others. It appears whole or not at all."""
     import h5netcdf
 
-    with ExitStack() as stack:
+    with ranks.together(), ExitStack() as stack:
         file = None
-        with ranks.together():
-            if ranks.rank == 0:
-                file = stack.enter_context(h5netcdf.File(stack.enter_context(replacing(path)), "w"))
-        yield file
-        with ranks.together():
-            stack.close()
+        if ranks.rank == 0:
+            file = stack.enter_context(h5netcdf.File(stack.enter_context(replacing(path)), "w"))
+        with ranks.together():  # so that the file takes its place only if no rank has failed
+            yield file
 
 
 @contextmanager

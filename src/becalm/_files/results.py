@@ -20,11 +20,12 @@ from becalm._files.description import (
     restore_problem,
     restore_settings,
 )
+from becalm._files.labels import put_labels
 from becalm._files.resume import Resume, Usable, get_resume, put_resume
 from becalm._ground.history import COLUMNS, History
 from becalm._ground.methods import Settings
 from becalm._model.grid import Grid
-from becalm._problem import mixture_size
+from becalm._problem import mixture_size, units_of
 from becalm._result import Estimator, GroundState, Origin, flat_psi, ground_state, shown_fields
 from becalm._version import __version__
 
@@ -55,6 +56,8 @@ def write_result(state: GroundState, path: Path, resume: Resume | None = None) -
         netcdf.put_field(file, "potential", basis, potential, potential.shape[1] > 1)
         if resume:
             put_resume(file, resume)
+        if file is not None:
+            put_labels(file, units_of(state.problem), basis.grid.ndim)
 
 
 def _put_summary(file: Any, state: GroundState) -> None:

@@ -59,7 +59,7 @@ def solve_jobs(
         places = pending.pop(0)
         batch = _Batch([jobs[place] for place in places], places, settings, options, estimator)
         try:
-            with batch.backend.ranks.guard():
+            with batch.backend.ranks.together():
                 if len(parts := batch.parts()) == 1:
                     results |= zip(places.tolist(), batch.solve(), strict=True)
                     continue

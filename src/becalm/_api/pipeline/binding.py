@@ -86,10 +86,11 @@ def samplers(jobs: Sequence[Job], assembly: Assembly) -> list[Sampler | None]:
         potential: Any, offsets: Array, basis: Basis, implied: Array
     ) -> Array | None:
         try:
-            if not isinstance(potential, tuple):
-                return lowered(basis, sample("potential", potential, basis, real=True), offsets)
-            rows = [entry if is_continuous(entry) else 0.0 for entry in potential]
-            values = lowered(basis, sample("potential", tuple(rows), basis, real=True), offsets)
+            with basis.backend.ranks.together():
+                if not isinstance(potential, tuple):
+                    return lowered(basis, sample("potential", potential, basis, real=True), offsets)
+                rows = [entry if is_continuous(entry) else 0.0 for entry in potential]
+                values = lowered(basis, sample("potential", tuple(rows), basis, real=True), offsets)
         except Exception:  # a function may be tied to the grid, as by an array that it closes over
             return None
         known = basis.column([float(is_continuous(entry)) for entry in potential]) > 0

@@ -51,9 +51,5 @@ class Communicator:
         yield slice(0, length), array
 
     def together(self) -> AbstractContextManager[None]:
-        """For a block with no communication: an error on any rank is raised on all."""
-        return nullcontext()
-
-    def guard(self) -> AbstractContextManager[None]:
-        """For a block that communicates: an error on only some ranks ends all of them."""
+        """An error on any rank within the block leaves it on all. All ranks must enter it."""
         return nullcontext()
