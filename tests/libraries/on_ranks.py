@@ -56,6 +56,25 @@ def models(_):
     assert becalm.find_vortices(spread) == approx(becalm.find_vortices(serial), abs=1e-4)
 
 
+def mirrors(folder):
+    """Ranks halve the same axes as one process, whether or not those are the ones they share."""
+    walled = Grid([(-5, 5)] * 3, (32, 31, 30), ["periodic", "neumann", "periodic"])
+    for problem in (
+        Problem(cube(7, 96, 80), TRAP, [[20, 12], [12, 15]]),
+        Problem(cube(7, 96, 80), TRAP + " + x / 3", 50),
+        Problem(cube(7, 96, 80), TRAP + " + y / 3", 50),
+        Problem(cube(6, 48, 44, 40), TRAP + " + z / 3", 50),
+        Problem(cube(6, 48, 44, 40), TRAP + " + x * y / 3", 50),
+        Problem(walled, TRAP, 20),
+    ):
+        spread, serial = agree(problem)
+        assert set(spread.history.points) == set(serial.history.points)
+        assert spread.history.points.max() < 0.6 * np.prod(problem.grid.shape)
+    problem, options = Problem(cube(7, 96, 80), TRAP, 50), {"checkpoint": folder / "run.nc"}
+    quietly(problem, None, backend=SPREAD, max_iterations=5, **options)
+    assert solve(problem, backend=SPREAD, **options).energy == approx(solve(problem).energy)
+
+
 def files(folder):
     """Leaves a result for the next rank count to read."""
     if (folder / "result.nc").exists():

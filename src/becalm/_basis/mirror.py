@@ -29,8 +29,10 @@ class MirroredBasis(Basis):
             mirror_weights(n) if axis in mirrored else host.ones(n)
             for axis, n in enumerate(grid.shape)
         ]
-        self.local_shape = tuple(map(len, weights))
-        self.unknowns = math.prod(self.local_shape)
+        kept = tuple(map(len, weights))
+        self.rows = backend.ranks.share(kept[0])
+        self.local_shape = (self.rows.stop - self.rows.start, *kept[1:])
+        self.unknowns = math.prod(kept)
         self._weights = self.flat(math.prod(self.along(axis, w) for axis, w in enumerate(weights)))
 
     def with_shape(self, shape: Sequence[int]) -> Basis:
@@ -60,29 +62,32 @@ class MirroredBasis(Basis):
 
 def mirror_axes(basis: Basis, field: Array) -> list[tuple[int, ...]]:
     """For each item: the axes along which its field is even, and that can be halved."""
-    array, grid = basis.unflat(field), basis.grid
+    grid, ranks = basis.grid, basis.backend.ranks
     axes = [
         axis
         for axis, n in enumerate(grid.shape)
-        if grid.boundary[axis] == "periodic" and n % 2 == 0 and 4 <= n <= _LONGEST
+        if grid.boundary[axis] == "periodic"
+        and n % 2 == 0
+        and 4 <= n <= _LONGEST
+        and (axis > 1 or n // 2 + 1 >= ranks.size)  # each rank needs a line of x, and one of y
     ]
     if axes and basis.points > _LARGE:
-        sparse = [_misfit(basis, _thinned(array, axis), axis) for axis in axes]
+        sparse = [_misfit(basis, field, axis, _STRIDE) for axis in axes]
         axes = list(compress(axes, _is_small(basis, sparse).any(axis=0)))
     if not axes:
         return [()] * field.shape[0]
-    even = _is_small(basis, [_misfit(basis, array, axis) for axis in axes])
+    even = _is_small(basis, [_misfit(basis, field, axis) for axis in axes])
     return [tuple(compress(axes, row)) for row in even]
 
 
-def _thinned(array: Array, but: int) -> Array:
-    steps = (1 if axis == but else _STRIDE for axis in range(array.ndim - 2))
-    return array[(..., *(slice(None, None, step) for step in steps))]
-
-
-def _misfit(basis: Basis, array: Array, axis: int) -> Array:
+def _misfit(basis: Basis, field: Array, axis: int, stride: int = 1) -> Array:
     """The greatest difference between mirror images. It is relative where the field is large."""
-    n, flat = array.shape[axis + 2], (array.shape[0], 1, -1)
+    shape, ranks = basis.grid.shape, basis.backend.ranks
+    n, flat = shape[axis], (field.shape[0], 1, -1)
+    steps = (1 if a == axis else min(stride, m // ranks.size) or 1 for a, m in enumerate(shape))
+    array = basis.unflat(field)[(..., *(slice(None, None, step) for step in steps))]
+    if axis == 0:
+        array = ranks.transpose(array, whole=2, split=3, length=n)
     lower = cut(array, axis + 2, 1, n // 2)
     upper = basis.xp.flip(cut(array, axis + 2, n // 2 + 1, n), axis=axis + 2)
     halves = (basis.backend.reshape(half, flat) for half in (lower, upper))

@@ -22,10 +22,20 @@ def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) 
     old, new, backend = source.grid, target.grid, target.backend
     array, shape = source.unflat(field), list(old.shape)
     sizes = list(enumerate(new.shape))
-    if backend.ranks.size > 1 and target.points < source.points:
+    if backend.ranks.size > 1 and target.unknowns < source.unknowns:
         sizes.reverse()  # so that the ranks exchange the field when it is smallest
     for axis, size in sizes:
         same_box = (old.box[axis], old.boundary[axis]) == (new.box[axis], new.boundary[axis])
+        changes = not same_box or size != shape[axis]
+        changes |= (axis in source.mirrored) != (axis in target.mirrored)
+        if not changes:
+            continue
+        if shared := axis == 0 and backend.ranks.size > 1:
+            rows, columns = (
+                (shape[0] // 2 + 1 if 0 in source.mirrored else shape[0]),
+                array.shape[3],
+            )
+            array = backend.ranks.transpose(array, whole=2, split=3, length=rows)
         if axis in source.mirrored:
             inner = backend.xp.flip(cut(array, axis + 2, 1, shape[axis] // 2), axis=axis + 2)
             array = backend.xp.concat([array, inner], axis=axis + 2)
@@ -38,6 +48,8 @@ def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) 
             array = _sampled(array, source, target, shape, axis, same_box)
         if axis in target.mirrored:
             array = cut(array, axis + 2, 0, size // 2 + 1)
+        if shared:
+            array = backend.ranks.transpose(array, whole=3, split=2, length=columns)
         shape[axis] = size
     return backend.contiguous(target.flat(array))
 
@@ -81,14 +93,10 @@ def _refined(
 def _sampled(
     array: Array, source: Basis, target: Basis, shape: list[int], axis: int, same_box: bool
 ) -> Array:
-    ranks, size = target.backend.ranks, target.grid.shape[axis]
-    if shared := axis == 0 and ranks.size > 1:
-        array = ranks.transpose(array, whole=2, split=3, length=shape[0])
+    size = target.grid.shape[axis]
     if same_box and source.grid.boundary[axis] == "periodic" and shape[axis] % size == 0:
-        array = array[(*[slice(None)] * (axis + 2), slice(None, None, shape[axis] // size), ...)]
-    else:
-        array = interpolate(array, source, axis, target.grid.axes[axis])
-    return ranks.transpose(array, whole=3, split=2, length=shape[1]) if shared else array
+        return array[(*[slice(None)] * (axis + 2), slice(None, None, shape[axis] // size), ...)]
+    return interpolate(array, source, axis, target.grid.axes[axis])
 
 
 def _refine(
@@ -96,7 +104,9 @@ def _refine(
 ) -> Array:
     n, real, kind = shape[axis], not is_complex(array), boundary[axis]
     finer = [size if a == axis else length for a, length in enumerate(shape)]
-    modes = Transform(backend, shape, boundary, [axis], real).forward(array) * (size / n)
+    modes = Transform(backend, shape, boundary, [axis], real, whole=True).forward(array) * (
+        size / n
+    )
 
     def band(start: int, stop: int) -> Array:
         return cut(modes, axis + 2, start, stop)
@@ -112,7 +122,7 @@ def _refine(
     wanted = size // 2 + 1 if real and kind == "periodic" else size
     gap[axis + 2] = wanted - sum(piece.shape[axis + 2] for piece in low + high)
     padded = backend.xp.concat([*low, backend.zeros(gap, like=modes), *high], axis=axis + 2)
-    return Transform(backend, finer, boundary, [axis], real).inverse(padded)
+    return Transform(backend, finer, boundary, [axis], real, whole=True).inverse(padded)
 
 
 def interpolate(array: Array, source: Basis, axis: int, points: Array) -> Array:

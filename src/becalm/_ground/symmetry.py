@@ -51,7 +51,6 @@ def _may_be_halved(plan: Plan) -> bool:
         plan.method is None
         and backend.named_fft is None
         and backend.precision == "float64"
-        and backend.ranks.size == 1
         and finest.sphere.support is None
         and all(term.traits.keeps_mirrors for term in finest.terms)
         and basis.grid.ndim > 1

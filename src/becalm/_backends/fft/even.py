@@ -35,10 +35,15 @@ class EvenTransform(Transform):
         others = [axis for axis in range(len(shape)) if axis not in even]
         super().__init__(backend, shape, boundary, others, real=True)
         self._even = even
+        self._is_shared = backend.ranks.size > 1 and 0 in even
         self._there, self._back = (
-            [backend.asarray(_cosines(shape[axis], inverse)) for axis in even]
+            {axis: backend.asarray(_cosines(shape[axis], inverse)) for axis in even}
             for inverse in (False, True)
         )
+
+    @property
+    def split_axis(self) -> int:
+        return int(self._backend.ranks.size > 1)
 
     def modes(self, axis: int) -> Array:
         if axis not in self._even:
@@ -51,12 +56,29 @@ class EvenTransform(Transform):
         )
 
     def forward(self, x: Array) -> Array:
-        return super().forward(self._multiply(self._there, x))
+        x = super().forward(self._locally(self._there, x))
+        if self._is_shared:
+            x = self._backend.ranks.transpose(x, whole=2, split=3, length=len(self.modes(0)))
+            x = self._along_x(self._there[0], x)
+        return x
 
     def inverse(self, x: Array, symbol: Array = None) -> Array:
-        return self._multiply(self._back, super().inverse(x, symbol))
+        backend = self._backend
+        if self._is_shared:
+            x, symbol = x if symbol is None else backend.scale(x, symbol), None
+            x = self._along_x(self._back[0], x)
+            x = backend.ranks.transpose(x, whole=3, split=2, length=len(self.modes(1)))
+        return self._locally(self._back, super().inverse(x, symbol))
 
-    def _multiply(self, matrices: Sequence[Array], x: Array) -> Array:
-        for axis, matrix in zip(self._even, matrices, strict=True):
-            x = self._backend.multiply_along(matrix, x, axis + 2)
+    def _locally(self, matrices: dict[int, Array], x: Array) -> Array:
+        for axis in self._even:
+            if axis or not self._is_shared:
+                x = self._backend.multiply_along(matrices[axis], x, axis + 2)
         return x
+
+    def _along_x(self, matrix: Array, x: Array) -> Array:
+        """The other axes may have made the array complex, and a real product costs half as much."""
+        backend = self._backend
+        lines = backend.reshape(backend.real_vector(x), (*x.shape[:3], -1))
+        product = backend.multiply_along(matrix, lines, 2)
+        return backend.from_real_vector(backend.reshape(product, (x.shape[0], 1, -1)), x)

@@ -15,6 +15,7 @@ class Transform:
 
     Real fields keep half of their last periodic axis. With `padded`, each axis is doubled with
     zeros on the way in and cut on the way out, which makes a convolution one in free space.
+    With `whole`, each rank's array already has the whole of those axes.
     """
 
     def __init__(
@@ -25,13 +26,14 @@ class Transform:
         axes: Sequence[int],
         real: bool,
         padded: bool = False,
+        whole: bool = False,
     ) -> None:
         self._backend, self._shape, self._padded = backend, shape, padded
         self._boundary = ["periodic"] * len(shape) if padded else boundary
         self._sizes = [2 * n if padded else n for n in shape]
         periodic = [axis for axis in axes if self._boundary[axis] == "periodic"]
         self._halved = periodic[-1] if real and periodic else None
-        self._transposed = backend.ranks.size > 1 and 0 in axes
+        self._transposed = backend.ranks.size > 1 and 0 in axes and not whole
         if padded and not backend.fft.pads_at_once:  # an axis at a time, to skip lines of zeros
             self._stages: list[Axes] = [(axis,) for axis in reversed(axes)]
         else:
@@ -94,8 +96,7 @@ class Transform:
                 for axis in stage:
                     x = cut(x, axis + 2, 0, self._shape[axis])
             if self._transposed and stage == (0,):
-                length = self._sizes[1] // 2 + 1 if self._halved == 1 else self._sizes[1]
-                x = self._backend.ranks.transpose(x, whole=3, split=2, length=length)
+                x = self._backend.ranks.transpose(x, whole=3, split=2, length=len(self.modes(1)))
         return x
 
     def _lengths(self, stage: Axes) -> Axes:
