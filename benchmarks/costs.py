@@ -15,7 +15,7 @@ from benchmarks.paper_tables import quietly
 from benchmarks.report import add_write_option, publish_timings, table, timed
 
 
-def step_over_ffts(shape, omega, order):
+def step_over_ffts(shape, omega, order, shift=0.0):
     """Each step is followed by the bare transforms that it needs, on as many threads."""
     workers, marks = becalm.get_backend().threads, []
     field = np.ones(shape, complex if omega else float)
@@ -34,7 +34,7 @@ def step_over_ffts(shape, omega, order):
             fft.irfftn(fft.rfftn(field, workers=workers), shape, workers=workers)
         marks.append((began, time.perf_counter()))
 
-    problem = becalm.Problem(cube(10, *shape), round_trap, 300, omega)
+    problem = becalm.Problem(becalm.Grid([(shift - 10, shift + 10)] * len(shape), shape), round_trap, 300, omega)
     steps = 60 if len(shape) == 2 else 15
     quietly(
         problem,
@@ -48,10 +48,12 @@ def step_over_ffts(shape, omega, order):
 
 
 def slp_steps():
+    kinds = {"at rest": (0, 0.0), "at rest, off centre": (0, 0.1), "rotating": (0.5, 0.0)}
     rows = [
-        ["×".join(map(str, shape)), "rotating" if omega else "at rest"]
-        + [f"{step_over_ffts(shape, omega, order):.2f}" for order in (1, 2)]
-        for shape, omega in product(((512, 512), (128, 128, 128)), (0, 0.5))
+        ["×".join(map(str, shape)), kind]
+        + [f"{step_over_ffts(shape, omega, order, shift):.2f}" for order in (1, 2)]
+        for shape in ((256, 256), (128, 128, 128))
+        for kind, (omega, shift) in kinds.items()
     ]
     return table(["Grid", "", "Order 1", "Order 2"], rows)
 

@@ -84,3 +84,20 @@ def test_observers_see_the_whole_state_and_a_checkpoint_resumes(tmp_path, last):
     stopped = quietly(problem, None, checkpoint=path, max_iterations=last, callback=steps.append)
     assert steps[-1].psi == approx(stopped.psi)
     assert solve(problem, checkpoint=path).energy == approx(6.637780708129, abs=1e-11)
+
+
+@pytest.mark.parametrize("method", [SLP(0.01, 1), SLP(0.01, 2, "bound"), AdaptiveSLP(0.02, 0.01)])
+def test_slp_takes_the_same_steps_on_the_halves_that_start_and_trap_share(method):
+    grid, seen = Grid([(-8, 8), (-8, 8)], (192, 180)), []
+    problems = [Problem(grid, f"r^2 / 2 + {tilt}", 100) for tilt in ("0", "0.1 * y", "0.1 * x * y")]
+    options = {"initial": "exp(-r^2 / 4)", "max_iterations": 12}
+    with pytest.warns(ConvergenceWarning):
+        halved = solve_many(problems, method=method, callback=lambda s: seen.append(s), **options)
+    whole = [quietly(p, method, backend=get_backend(fft="scipy"), **options) for p in problems]
+    assert [state.history.points[-1] for state in halved] == [97 * 91, 97 * 180, 192 * 180]
+    for item, (fast, plain) in enumerate(zip(halved, whole, strict=True)):
+        assert abs(fast.psi - plain.psi).max() < 1e-13
+        assert fast.history.relaxed_energy == approx(plain.history.relaxed_energy, abs=1e-12)
+        assert [s for s in seen if s.item == item][-1].psi == approx(fast.psi, abs=1e-15)
+    lopsided = quietly(problems[0], method, **options | {"initial": "exp(-r^2 / 4 + 1e-9 * x)"})
+    assert lopsided.history.points[-1] == 192 * 91

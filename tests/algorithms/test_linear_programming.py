@@ -14,9 +14,9 @@ MATRICES, KAPPAS = conditioned(10, 4, 20), np.reshape([7.0, 1.0, 17.0], (3, 1, 1
 
 
 class Quadratic(Rayleigh):
-    tau, ceiling = 0.125, 4.0
+    tau, ceiling, local_kappa = 0.125, 4.0, None
 
-    def linearise(self, x):
+    def linearise(self, x, kappa=None):
         return Linearisation(
             self.sphere.space.backend.asarray(self.kappas),
             [self.operator(x)],

@@ -32,6 +32,11 @@ class Linearisation(NamedTuple):
     value: Callable[[Sequence[Array]], Array]  # E, from those sums
 
 
+class LocalKappa(NamedTuple):
+    formula: Callable[..., Array]  # of x and the fields
+    fields: Sequence[Array]
+
+
 class Relaxation(Protocol):
     """A relaxed energy. It is `Batched`."""
 
@@ -45,7 +50,11 @@ class Relaxation(Protocol):
     def ceiling(self) -> float:
         """c/2τ, the bound on the part of the Hessian that was relaxed."""
 
-    def linearise(self, x: Array) -> Linearisation: ...
+    @property
+    def local_kappa(self) -> LocalKappa | None:
+        """If κ is the maximum of a pointwise formula, the pass that moves x finds it too."""
+
+    def linearise(self, x: Array, kappa: Array = None) -> Linearisation: ...
 
     def unrelaxed(self, x: Array) -> Point: ...
 
@@ -74,30 +83,35 @@ class LinearProgramming(Batched):
     def outcome(self) -> Relaxed:
         return Relaxed(self.x, self._target, self._value, self._change)
 
-    def _linearise(self) -> Array:
+    def _linearise(self, kappa: Array = None) -> Array:
         """Prepare the next step, which also yields the relaxed energy of x."""
-        model = self._relaxation.linearise(self.x)
-        shift = self._relaxation.ceiling + model.kappa
+        relaxation = self._relaxation
+        model = relaxation.linearise(self.x, kappa)
 
-        def formula(x: Array, *fields: Array) -> Pass:
+        def then(norms: Array, *sums: Array) -> tuple[Array, Array]:
+            return relaxation.sphere.per_norm(norms) ** -0.5, model.value(sums)
+
+        def formula(x: Array, kappa: Array, *fields: Array) -> Pass:
             gradient, sums = model.gradient(x, *fields)
-            target = shift * x - gradient
-            return Pass([target], [(target, target), *sums])
+            target = (relaxation.ceiling + kappa) * x - gradient
+            return Pass([target], [(target, target), *sums], then=then)
 
-        (self._target,), (self._norms, *sums), _ = self._space.map(formula, self.x, *model.fields)
-        return model.value(sums)
+        mapped = self._space.map(formula, self.x, model.kappa, *model.fields)
+        (self._target,), (self._factor, value), _ = mapped
+        return value
 
     def advance(self) -> None:
-        space, tau = self._space, self._relaxation.tau
-        factor = self._relaxation.sphere.per_norm(self._norms) ** -0.5
+        space, tau, local = self._space, self._relaxation.tau, self._relaxation.local_kappa
 
-        def formula(target: Array, x: Array) -> Pass:
-            moved = factor * target
-            return Pass([moved], maxima=[abs2(moved - x)])
+        def formula(target: Array, x: Array, *fields: Array) -> Pass:
+            moved = self._factor * target
+            bound = [local.formula(moved, *fields)] if local else []
+            return Pass([moved], maxima=[abs2(moved - x), *bound])
 
-        (self.x,), _, (squared_change,) = space.map(formula, self._target, self.x)
+        mapped = space.map(formula, self._target, self.x, *(local.fields if local else ()))
+        (self.x,), _, (squared_change, *kappa) = mapped
         del self._target
-        numbers = [self._linearise(), squared_change]
+        numbers = [self._linearise(*kappa), squared_change]
         self._steps += 1
         if sampled := self._steps.bit_count() == 1:  # these cost more than a step, so only seldom
             point = self._relaxation.unrelaxed(self.x)

@@ -14,6 +14,7 @@ from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFor
 from becalm._backends.settings import BorrowedSetting
 
 _BLOCK = 2**16  # points; the few temporaries of a formula then fit a core's cache
+_ROW = 256  # NumPy copies rows with gaps between them if they are shorter than its buffer
 _vecdot: Any = np.vecdot  # whose stubs lack keepdims
 
 
@@ -119,7 +120,11 @@ class NumPyBackend(Backend):
 
     def scale(self, array: Array, factor: Array) -> Array:
         if array.size <= 4 * _BLOCK:
-            return np.multiply(array, factor, out=array)
+            if array.flags.c_contiguous:
+                return np.multiply(array, factor, out=array)
+            with np.errstate():  # which also restores the size of the buffer
+                np.setbufsize(_ROW)
+                return np.multiply(array, factor, out=array)
         factor = np.broadcast_to(factor, array.shape)
 
         def work(rows: slice) -> None:

@@ -5,8 +5,11 @@ from typing import NamedTuple
 from becalm._algorithms.driver import Stop, drive
 from becalm._algorithms.objective import Point
 from becalm._algorithms.slp import LinearProgramming, Relaxed
-from becalm._backends import Array, abs2, host
-from becalm._backends.batch import merge, put, take
+from becalm._backends import Array, abs2, host, is_complex
+from becalm._backends.batch import by_group, merge, put, take
+from becalm._basis.mirror import MirroredBasis, mirror_axes
+from becalm._basis.resample import resample
+from becalm._ground.symmetry import may_be_halved
 from becalm._ground.methods import SLP, AdaptiveSLP
 from becalm._ground.outcome import Outcome, shortfall
 from becalm._ground.run import Run
@@ -18,6 +21,7 @@ from becalm._operators.relaxed import RelaxedEnergy
 from becalm._operators.scales import energy_scale
 
 _STEPS_PER_STAGE = 80_000  # the paper's
+_WORTH_HALVING = 2**15  # points; on fewer, a step is too quick for anyone to wait on
 _LAST_STEPS = 20  # in which to look for an energy that rises
 
 
@@ -74,7 +78,7 @@ def _run_stage(
 
     def advance(items: Array, psi: Array, aim: Array) -> _Stage:
         part, watch = energy.take(items), run.take(items).phase(run.basis, run.activity, aim.min())
-        relaxed, stops = drive(LinearProgramming(part, psi, aim), watch, until[items])
+        relaxed, stops = _iterate(part, psi, aim, watch, until[items])
         return _Stage(relaxed, part.unrelaxed(relaxed.x), stops, 0 * aim + energy.tau, aim)
 
     def aim_at(point: Point) -> Array:
@@ -93,6 +97,39 @@ def _run_stage(
     moved = host.flatnonzero(run.iterations > before)
     run.take(moved).amend(value[moved], squared[moved] ** 0.5)
     return stage
+
+
+def _iterate(
+    energy: RelaxedEnergy, psi: Array, aim: Array, run: Run, until: Array
+) -> tuple[Relaxed, Array]:
+    """SLP keeps every mirror symmetry that its start shares with V, so halves will do."""
+    whole = energy.hamiltonian.basis
+
+    def work(axes: tuple[int, ...], items: Array) -> tuple[Relaxed, Array]:
+        part, x, goal, watch, cap = take((energy, psi, aim, run, until), items)
+        if not axes:
+            return drive(LinearProgramming(part, x, goal), watch, cap)
+        half = MirroredBasis(whole.grid, whole.backend, whole.components, axes)
+        stepper = LinearProgramming(part.on(half), resample(x, whole, half), goal)
+        relaxed, stops = drive(stepper, watch.phase(half, run.activity, run.goal), cap)
+        x, target = (resample(field, half, whole) for field in (relaxed.x, relaxed.target))
+        return relaxed._replace(x=x, target=target), stops
+
+    return by_group(_mirrors(energy.hamiltonian, psi), work)
+
+
+def _mirrors(hamiltonian: Hamiltonian, psi: Array) -> list[tuple[int, ...]]:
+    """Where the energy is not convex, round-off may grow and break a symmetry, as it should.
+
+    On a GPU the halves would take more launches.
+    """
+    basis = hamiltonian.basis
+    pays = basis.points >= _WORTH_HALVING and not basis.backend.fuses
+    if not (pays and hamiltonian.convexity.convex and may_be_halved(hamiltonian)) or is_complex(psi):
+        return [()] * hamiltonian.size
+    as_energy = psi * (basis.highest_kinetic / basis.largest(abs, psi))
+    pairs = zip(*(mirror_axes(basis, f) for f in (hamiltonian.potential, as_energy)), strict=True)
+    return [tuple(axis for axis in trap if axis in state) for trap, state in pairs]
 
 
 def _doubts(hamiltonian: Hamiltonian, stage: _Stage, run: Run) -> dict[int, list[str]]:

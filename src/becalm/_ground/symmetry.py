@@ -8,6 +8,7 @@ from becalm._ground.levels import Levels, Scattered, coarser_bases
 from becalm._ground.multilevel import Plan, Reached, entry_levels, multilevel_descent
 from becalm._ground.run import Snapshot
 from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.hamiltonian import Hamiltonian
 
 _WORTH_A_LEVEL = 2**10  # unknowns; an iteration on fewer is no quicker, and a level costs four
 _WORTH_HALVING = 2**12  # points; on fewer, or in 1D, the time goes to overhead and not arithmetic
@@ -31,7 +32,7 @@ def symmetric_descent(plan: Plan, resumed: Snapshot | None) -> Reached:
         done = axes and level == levels.exact and entry_levels(part, resumed.psi)[0] == levels.top
         return multilevel_descent(part, Scattered(resumed), levels.top if done else level)
 
-    if not _may_be_halved(plan):
+    if plan.method is not None or not may_be_halved(finest):
         return work((), host.arange(finest.size))
     return by_group(mirror_axes(finest.basis, finest.potential), work)
 
@@ -43,13 +44,11 @@ def _halved(finest: Hamiltonian, axes: tuple[int, ...]) -> Levels:
     return Levels(finest, [*coarser, half], exact=len(coarser))
 
 
-def _may_be_halved(plan: Plan) -> bool:
-    """A named method or FFT is to be used as it is. Single precision would descend twice over."""
-    finest, basis = plan.levels.finest, plan.levels.finest.basis
-    backend = basis.backend
+def may_be_halved(finest: Hamiltonian) -> bool:
+    """A named FFT is to be used as it is. Single precision would descend twice over."""
+    basis, backend = finest.basis, finest.basis.backend
     return (
-        plan.method is None
-        and backend.named_fft is None
+        backend.named_fft is None
         and backend.precision == "float64"
         and finest.sphere.support is None
         and all(term.traits.keeps_mirrors for term in finest.terms)

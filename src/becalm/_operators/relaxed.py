@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 from becalm._algorithms.objective import Point
-from becalm._algorithms.slp import Linearisation
+from becalm._algorithms.slp import Linearisation, LocalKappa
 from becalm._algorithms.sphere import Sphere
 from becalm._backends import Array, Pass, abs2, host, positive
 from becalm._backends.batch import Batched
@@ -30,6 +30,10 @@ class RelaxedEnergy(Batched):
     def sphere(self) -> Sphere:
         return self.hamiltonian.sphere
 
+    def on(self, basis: Basis) -> Self:
+        """On halves of its own grid."""
+        return self.with_attributes(hamiltonian=self.hamiltonian.on(basis))
+
     @cached_property
     def _kinetic(self) -> Callable[[Array], Array]:
         return relaxed_kinetic(self.hamiltonian, self.tau, self._order)
@@ -38,10 +42,18 @@ class RelaxedEnergy(Batched):
     def _trap(self) -> Array:
         return self.hamiltonian.effective_trap()
 
-    def linearise(self, x: Array) -> Linearisation:
+    @cached_property
+    def local_kappa(self) -> LocalKappa | None:
+        if self._fixed or self.hamiltonian.convolutions:
+            return None
+        return LocalKappa(self._local_bound, [self._trap])
+
+    def linearise(self, x: Array, kappa: Array = None) -> Linearisation:
         hamiltonian = self.hamiltonian
         background = hamiltonian.background(x, self._trap)
-        kappa, mean_field = self._fixed or (self._kappa_at(x, background), hamiltonian.mean_field)
+        kappa, mean_field = self._fixed or (kappa, hamiltonian.mean_field)
+        if kappa is None:
+            kappa = hamiltonian.basis.largest(self._local_bound, x, background.values)
         return Linearisation(
             kappa,
             (hamiltonian.with_coupling([self._kinetic(x)], x), background.values),
@@ -60,24 +72,19 @@ class RelaxedEnergy(Batched):
 
         return model.value(self.hamiltonian.basis.map(formula, x, *model.fields).sums)
 
-    def _kappa_at(self, psi: Array, background: Background) -> Array:
+    def _local_bound(self, psi: Array, trap: Array) -> Array:
         """The adaptive κ bounds the Hessian of all but T, and the reduced one only V + Φ + U."""
-        hamiltonian, basis = self.hamiltonian, self.hamiltonian.basis
+        hamiltonian, density = self.hamiltonian, abs2(psi)
         mean_field, full = hamiltonian.mean_field, self._rule == "adaptive"
+        bound = trap + (mean_field.curvature_bound if full else mean_field.potential)(density)
+        if full and hamiltonian.convolutions:  # by Parseval, ∫δn(U∗δn) ≤ max Û ∫δn²
+            bound = bound + 2 * hamiltonian.basis.total(density) * self._greatest_kernel
+        return bound if hamiltonian.coupling is None else bound + self._greatest_coupling
 
-        def formula(psi: Array, trap: Array) -> Array:
-            density = abs2(psi)
-            bound = trap + (mean_field.curvature_bound if full else mean_field.potential)(density)
-            if full and hamiltonian.convolutions:  # by Parseval, ∫δn(U∗δn) ≤ max Û ∫δn²
-                total = basis.total(density) if basis.components > 1 else density
-                bound = bound + 2 * self._greatest_kernel * total
-            return bound
-
-        kappa = basis.largest(formula, psi, background.values)
-        if hamiltonian.coupling is None:
-            return kappa
-        row_sums = basis.xp.sum(abs(hamiltonian.coupling), axis=2, keepdims=True)
-        return kappa + basis.xp.max(row_sums, axis=1, keepdims=True)
+    @cached_property
+    def _greatest_coupling(self) -> Array:
+        xp, coupling = self.hamiltonian.basis.xp, self.hamiltonian.coupling
+        return xp.max(xp.sum(xp.abs(coupling), axis=2, keepdims=True), axis=1, keepdims=True)
 
     @cached_property
     def _greatest_kernel(self) -> Array:
@@ -88,7 +95,9 @@ class RelaxedEnergy(Batched):
         """κ and the mean field, if the rule fixes κ."""
         if self._rule == "bound":
             return _proven_bound(self.hamiltonian)
-        return None if isinstance(self._rule, str) else (self._rule, self.hamiltonian.mean_field)
+        if isinstance(self._rule, str):
+            return None
+        return self.hamiltonian.basis.column([self._rule]), self.hamiltonian.mean_field
 
 
 def _proven_bound(hamiltonian: Hamiltonian) -> tuple[Any, MeanField]:
@@ -109,13 +118,13 @@ def _proven_bound(hamiltonian: Hamiltonian) -> tuple[Any, MeanField]:
     )
     bound = host.ones_like(beta)  # with no interaction, any will do
     bound[beta > 0] = (2 * (energy + lift)[beta > 0] / beta[beta > 0]) ** 0.5
-    kappa = highest + 3 * beta * bound**2
-    kappa, beta, bound = (coefficient(basis, values) for values in (kappa, beta, bound))
-    return kappa, MeanField([TruncatedQuartic(beta, bound)])
+    truncated = TruncatedQuartic(coefficient(basis, beta), coefficient(basis, bound))
+    return basis.numbers(highest + 3 * beta * bound**2), MeanField([truncated])
 
 
 def _lowest_mode(basis: Basis) -> Array:
-    mode, grid = basis.along(0, host.ones(basis.grid.shape[0])), basis.grid
+    grid = basis.grid
+    mode = basis.backend.asarray(host.ones((1,) * (grid.ndim + 2)))
     for axis, (x, (lo, hi)) in enumerate(zip(grid.axes, grid.box, strict=True)):
         if grid.boundary[axis] == "dirichlet":
             mode = mode * basis.along(axis, host.sin(host.pi * (x - lo) / (hi - lo)))

@@ -98,7 +98,11 @@ class _Quartic(Local):
         return density, potential
 
     def curvature_bound(self, density: Array) -> Array:
-        return self._times(self._beta + 2 * self._upper, density)
+        return self._times(self._greatest, density)
+
+    @cached_property
+    def _greatest(self) -> Any:
+        return self._beta + 2 * self._upper
 
 
 class TruncatedQuartic(_Quartic):

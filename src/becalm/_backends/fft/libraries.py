@@ -4,6 +4,8 @@ from functools import cached_property
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from becalm._backends.fft.providers import FFT, Axes
 from becalm._backends.kernels.pointwise import Array
 
@@ -12,6 +14,7 @@ class SciPyFFT(FFT):
     """`scipy.fft`, or a module with its interface."""
 
     module = "scipy.fft"
+    spreads_rows = True
 
     @cached_property
     def functions(self) -> Any:
@@ -28,6 +31,8 @@ class SciPyFFT(FFT):
         return transform(x, axes=axes, overwrite_x=overwrite, **self._options(x))
 
     def fft(self, x: Array, axes: Axes) -> Array:
+        if self.spreads_rows and _rows_collide(x, axes):
+            return self._call("fft", _with_longer_rows(x), axes, overwrite=True)
         return self._call("fft", x, axes)
 
     def ifft(self, x: Array, axes: Axes) -> Array:
@@ -48,6 +53,23 @@ class SciPyFFT(FFT):
 
     def idct(self, x: Array, axis: int, sine: bool) -> Array:
         return self._call("idst" if sine else "idct", x, (axis,))
+
+
+def _rows_collide(x: Array, axes: Axes) -> bool:
+    """Rows that lie a multiple of 1 KiB apart share a few sets of the cache.
+
+    A transform across them then takes up to twice as long.
+    """
+    across = axes[0] < x.ndim - 1 and x.size >= 2**14 and x.dtype.kind == "c"
+    return bool(across and x.strides[-2] % 1024 == 0)
+
+
+def _with_longer_rows(x: Array) -> Array:
+    """A copy, with a cache line's gap after each row."""
+    length = x.shape[-1]
+    spread = np.empty((*x.shape[:-1], length + 64 // x.itemsize), x.dtype)[..., :length]
+    spread[...] = x
+    return spread
 
 
 class TorchFFT(FFT):

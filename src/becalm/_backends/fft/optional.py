@@ -51,6 +51,7 @@ class MKLFFT(SciPyFFT):
     """MKL has no sine or cosine transform in this interface, so walls take the portable ones."""
 
     module = "mkl_fft.interfaces.scipy_fft"
+    spreads_rows = False
     dct, idct = FFT.dct, FFT.idct
 
     def irfft(self, x: Array, axes: Axes, sizes: Axes) -> Array:
