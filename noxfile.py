@@ -87,6 +87,13 @@ def cupy(session):
 
 
 @nox.session
+def jax(session):
+    """That a potential which JAX is tracing is refused."""
+    install(session, *PYTEST, ".", "jax")
+    session.run("pytest", "-q", "tests/libraries/test_jax.py", *session.posargs)
+
+
+@nox.session
 @nox.parametrize("provider", ["ducc", "fftw", "mkl"], ids=["ducc", "fftw", "mkl"])
 def fft(session, provider):
     """An optional FFT provider."""

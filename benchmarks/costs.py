@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 import becalm
-from benchmarks.cases import CASES, cube, round_trap
+from benchmarks.cases import CASES, round_trap
 from benchmarks.paper_tables import quietly
 from benchmarks.report import add_write_option, publish_timings, table, timed
 
@@ -34,7 +34,9 @@ def step_over_ffts(shape, omega, order, shift=0.0):
             fft.irfftn(fft.rfftn(field, workers=workers), shape, workers=workers)
         marks.append((began, time.perf_counter()))
 
-    problem = becalm.Problem(becalm.Grid([(shift - 10, shift + 10)] * len(shape), shape), round_trap, 300, omega)
+    problem = becalm.Problem(
+        becalm.Grid([(shift - 10, shift + 10)] * len(shape), shape), round_trap, 300, omega
+    )
     steps = 60 if len(shape) == 2 else 15
     quietly(
         problem,

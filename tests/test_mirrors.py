@@ -5,7 +5,19 @@ import pytest
 from helpers import MISCIBLE, TRAP, cube, host
 from pytest import approx
 
-from becalm import RLBFGS, Grid, LeeHuangYang, Problem, Rabi, get_backend, solve, solve_many
+from becalm import (
+    RLBFGS,
+    SLP,
+    AdaptiveSLP,
+    ConvergenceWarning,
+    Grid,
+    LeeHuangYang,
+    Problem,
+    Rabi,
+    get_backend,
+    solve,
+    solve_many,
+)
 from becalm._basis.mirror import MirroredBasis
 from benchmarks.paper_tables import quietly
 

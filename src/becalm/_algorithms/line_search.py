@@ -26,9 +26,10 @@ def line_search(iterate: Iterate, line: Line, radius: Array) -> Step:
     backend, ceiling = space.backend, iterate.value + VALUE_SLACK * iterate.noise
 
     def step(slope: Array, curvature: Array, lengths: Array, radius: Array) -> tuple[Array, Array]:
-        size = space.total(lengths) ** 0.5
+        xp = backend.namespace(slope)
+        size = xp.sqrt(space.total(lengths))
         # Where the curvature is small or negative, the radius takes over.
-        bend = backend.namespace(slope).maximum(curvature, abs(slope) * size / radius)
+        bend = xp.maximum(curvature, abs(slope) * size / radius)
         length = slope / (bend + tiny(bend))
         return length, abs(length) * size
 

@@ -29,10 +29,14 @@ class Sphere(Batched):
             return vector
         return self.space.field(lambda vector, support: vector * support, vector, self.support)
 
+    def factor(self, squares: Array) -> Array:
+        """What normalises a vector whose components have these squared norms."""
+        return 1 / self.space.backend.namespace(squares).sqrt(self.per_norm(squares))
+
     def normalise(self, x: Array) -> Array:
         x = self.confine(x)
         (factor,) = self.space.map(
-            lambda x: Pass(dots=[(x, x)], then=lambda squares: [self.per_norm(squares) ** -0.5]), x
+            lambda x: Pass(dots=[(x, x)], then=lambda n: [self.factor(n)]), x
         ).sums
         return self.space.field(lambda x: factor * x, x)
 

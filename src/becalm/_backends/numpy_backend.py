@@ -31,6 +31,18 @@ def _limit_blas(threads: int) -> Callable[[], object]:
 _BLAS_THREADS = BorrowedSetting(_limit_blas)
 
 
+def _sum(a: Array, b: Array | None) -> Array:
+    if b is None:
+        return np.add.reduce(a, 2, keepdims=True)
+    if a.size == b.size == a.shape[2]:
+        return _vecdot(a, b)[0, 0].real
+    return _vecdot(a, b, keepdims=True).real
+
+
+def _as_numbers(values: Sequence[Array]) -> list[Array]:
+    return [value if value.ndim else np.array(value, ndmin=3) for value in values]
+
+
 class NumPyBackend(Backend):
     default_fft = "scipy"
 
@@ -69,6 +81,25 @@ class NumPyBackend(Backend):
 
     def is_one_block(self, field: Array) -> bool:
         return bool(field.shape[2] <= 2 * _BLOCK)
+
+    def field(self, formula: Callable[..., Array], fields: Sequence[Array]) -> Array:
+        if fields[0].shape[2] <= 2 * _BLOCK:
+            return formula(*fields)
+        return super().field(formula, fields)
+
+    def derive(self, formula: Callable[..., Sequence[Array]], *numbers: Array) -> Sequence[Array]:
+        return _as_numbers(formula(*[n[0, 0, 0] if n.size == 1 else n for n in numbers]))
+
+    def map(self, formula: PointwiseFormula, fields: Sequence[Array], weight: float) -> Mapped:
+        """The sums of a lone gas are scalars until the end, at a tenth of an array's overhead."""
+        if fields[0].shape[2] > 2 * _BLOCK or self.ranks.size > 1:
+            return super().map(formula, fields, weight)
+        results, dots, maxima, then = formula(*fields)
+        sums = [weight * _sum(a, b) for a, b in dots]
+        maxima = maxima and list(map(self.greatest, maxima))
+        if then:
+            return Mapped(results, _as_numbers(then(*sums, *maxima)), ())
+        return Mapped(results, _as_numbers(sums), maxima)
 
     def _in_blocks(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         return map_in_blocks(

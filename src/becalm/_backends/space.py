@@ -33,7 +33,7 @@ class Space:
 
     def total(self, values: Array) -> Array:
         """The sum over components."""
-        if values.shape[1] == 1:
+        if not values.shape or values.shape[1] == 1:
             return values
         return self.backend.namespace(values).sum(values, axis=1, keepdims=True)
 

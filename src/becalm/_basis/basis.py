@@ -1,10 +1,13 @@
 """A grid on a backend: the shape of its fields, and integrals over them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 from becalm._backends import Array, Backend, Space, Transform, abs2, host
 from becalm._model.grid import Grid
+
+T = TypeVar("T")
 
 
 class Basis(Space):
@@ -19,6 +22,7 @@ class Basis(Space):
         self.rows = backend.ranks.share(grid.shape[0])
         self.local_shape = (self.rows.stop - self.rows.start, *grid.shape[1:])
         self.points = self.unknowns = math.prod(grid.shape)
+        self._kept: dict[Hashable, Any] = {}
         self.volume = math.prod(grid.lengths)
         # The kinetic energies of the longest wave and the shortest.
         self.lowest_kinetic = 0.5 * (math.pi / max(grid.lengths)) ** 2
@@ -43,6 +47,13 @@ class Basis(Space):
         self, real: bool, axes: Sequence[int], boundary: Sequence[str], padded: bool
     ) -> Transform:
         return Transform(self.backend, self.grid.shape, boundary, axes, real, padded)
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Something small that every preconditioner on this basis would otherwise make anew."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        found: T = self._kept[key]
+        return found
 
     def flat(self, array: Array) -> Array:
         return self.backend.reshape(array, (*array.shape[:2], -1))

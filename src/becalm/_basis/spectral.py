@@ -25,7 +25,8 @@ class Modes:
         grid = basis.grid
         self._basis = basis
         self.axes = range(grid.ndim) if axes is None else axes
-        self.transform = basis.transform(real, self.axes, boundary or grid.boundary, padded)
+        self._layout = layout = real, tuple(self.axes), tuple(boundary or grid.boundary), padded
+        self.transform: Transform = basis.kept(layout, lambda: basis.transform(*layout))
 
     def wavenumbers(self, axis: int) -> Array:
         """On the host, and over the whole axis."""
@@ -33,6 +34,11 @@ class Modes:
 
     def along(self, axis: int) -> Array:
         """The component of the wave vector along one of the transformed axes."""
+        if self._layout[-1]:  # padded, so a user's kernel gets it, and may change it
+            return self._along(axis)
+        return self._basis.kept((self._layout, axis), lambda: self._along(axis))
+
+    def _along(self, axis: int) -> Array:
         if self._basis.follows_the_frame(axis) and 1 - axis not in self.axes:
             return in_band(self._basis, axis, self.wavenumbers(axis))
         return self._basis.along(axis, self.wavenumbers(axis), self.transform.split_axis)
@@ -47,7 +53,8 @@ class Modes:
 
     def position(self, axis: int) -> Array:
         """The coordinate along an axis that is not transformed."""
-        return self._basis.coordinate(axis, self.transform.split_axis)
+        key = axis, self.transform.split_axis
+        return self._basis.kept(key, lambda: self._basis.coordinate(*key))
 
     def coulomb(self) -> Array:
         return self._coulomb

@@ -9,10 +9,10 @@ from becalm._backends import Array, abs2, host, is_complex
 from becalm._backends.batch import by_group, merge, put, take
 from becalm._basis.mirror import MirroredBasis, mirror_axes
 from becalm._basis.resample import resample
-from becalm._ground.symmetry import may_be_halved
 from becalm._ground.methods import SLP, AdaptiveSLP
 from becalm._ground.outcome import Outcome, shortfall
 from becalm._ground.run import Run
+from becalm._ground.symmetry import may_be_halved
 from becalm._ground.tolerance import step_tolerance
 from becalm._ground.wells import sign_defect
 from becalm._operators.energy import evaluate
@@ -125,7 +125,9 @@ def _mirrors(hamiltonian: Hamiltonian, psi: Array) -> list[tuple[int, ...]]:
     """
     basis = hamiltonian.basis
     pays = basis.points >= _WORTH_HALVING and not basis.backend.fuses
-    if not (pays and hamiltonian.convexity.convex and may_be_halved(hamiltonian)) or is_complex(psi):
+    if not (pays and hamiltonian.convexity.convex and may_be_halved(hamiltonian)) or is_complex(
+        psi
+    ):
         return [()] * hamiltonian.size
     as_energy = psi * (basis.highest_kinetic / basis.largest(abs, psi))
     pairs = zip(*(mirror_axes(basis, f) for f in (hamiltonian.potential, as_energy)), strict=True)

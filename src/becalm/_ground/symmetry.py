@@ -8,7 +8,6 @@ from becalm._ground.levels import Levels, Scattered, coarser_bases
 from becalm._ground.multilevel import Plan, Reached, entry_levels, multilevel_descent
 from becalm._ground.run import Snapshot
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.hamiltonian import Hamiltonian
 
 _WORTH_A_LEVEL = 2**10  # unknowns; an iteration on fewer is no quicker, and a level costs four
 _WORTH_HALVING = 2**12  # points; on fewer, or in 1D, the time goes to overhead and not arithmetic

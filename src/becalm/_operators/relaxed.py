@@ -12,7 +12,7 @@ from becalm._backends.batch import Batched
 from becalm._basis.basis import Basis
 from becalm._errors import InputError
 from becalm._operators.energy import evaluate
-from becalm._operators.hamiltonian import Background, Hamiltonian, action_formula
+from becalm._operators.hamiltonian import Hamiltonian, action_formula
 from becalm._operators.mean_field import MeanField
 from becalm._operators.semigroup import relaxed_kinetic
 from becalm._terms.bound import added, coefficient

@@ -9,6 +9,8 @@ import numpy as np
 from becalm._backends.fft.providers import FFT, Axes
 from becalm._backends.kernels.pointwise import Array
 
+_DIVIDED = 2  # pocketfft's code for dividing by the length
+
 
 class SciPyFFT(FFT):
     """`scipy.fft`, or a module with its interface."""
@@ -53,6 +55,39 @@ class SciPyFFT(FFT):
 
     def idct(self, x: Array, axis: int, sine: bool) -> Array:
         return self._call("idst" if sine else "idct", x, (axis,))
+
+
+class PocketFFT(SciPyFFT):
+    """SciPy's own transforms, called without its checks, which outlast a small transform.
+
+    That module is private, so a SciPy that lacks it gets the public functions.
+    """
+
+    @cached_property
+    def _direct(self) -> Any:
+        try:
+            return import_module("scipy.fft._pocketfft.pypocketfft")
+        except ImportError:
+            return None
+
+    def _is_small(self, x: Array, kinds: str) -> bool:
+        return bool(x.size < 2**14 and x.dtype.char in kinds and x.flags.aligned and self._direct)
+
+    def fft(self, x: Array, axes: Axes) -> Array:
+        return self._direct.c2c(x, axes) if self._is_small(x, "FD") else super().fft(x, axes)
+
+    def ifft(self, x: Array, axes: Axes) -> Array:
+        if self._is_small(x, "FD"):
+            return self._direct.c2c(x, axes, False, _DIVIDED, x)
+        return super().ifft(x, axes)
+
+    def rfft(self, x: Array, axes: Axes) -> Array:
+        return self._direct.r2c(x, axes) if self._is_small(x, "fd") else super().rfft(x, axes)
+
+    def irfft(self, x: Array, axes: Axes, sizes: Axes) -> Array:
+        if self._is_small(x, "FD"):
+            return self._direct.c2r(x, axes, sizes[-1], False, _DIVIDED)
+        return super().irfft(x, axes, sizes)
 
 
 def _rows_collide(x: Array, axes: Axes) -> bool:

@@ -103,7 +103,7 @@ class _Entry(NamedTuple):
 
 
 _BUILT_IN = {
-    "scipy": _Entry("fft.libraries:SciPyFFT", "numpy", "scipy", ""),
+    "scipy": _Entry("fft.libraries:PocketFFT", "numpy", "scipy", ""),
     "numpy": _Entry("fft.providers:FFT", "numpy", "numpy", ""),
     "torch": _Entry("fft.libraries:TorchFFT", "torch", "torch", "torch"),
     "cupy": _Entry("cuda.fft:CuPyFFT", "cupy", "cupyx", "cupy"),

@@ -21,7 +21,8 @@ class Pass(NamedTuple):
 
     `then` takes the sums and the maxima, and returns the numbers that are wanted in their place.
     On a GPU that costs no further launch. Nor does arithmetic on numbers, of shape
-    (batch, components, 1), that the formula gets among its fields.
+    (batch, components, 1), that the formula gets among its fields. NumPy may give `then` a
+    number as a scalar.
     """
 
     fields: Sequence[Array] = ()
