@@ -19,6 +19,9 @@ from becalm._operators.scales import internal_energy
 
 _STEPS, _COARSE_STEPS = 5000, 100  # tens will do for a convex problem, but not for soft modes
 _ALONG_ZERO_MODES = 1e-3  # of the source; a symmetric loss has less there, from the grid alone
+# Of the source, beyond the last coarse grid. The user's grid gains the first two digits in three
+# steps, which is less than the coarse grids would cost.
+_ROUGH = 1e-2
 
 
 class Response(NamedTuple):
@@ -56,9 +59,7 @@ def _respond(hamiltonian: Hamiltonian, psi: Array, source: Array) -> Response:
                 "with the problem's symmetry, or break that symmetry in the potential"
             )
     if hamiltonian.convexity.convex and basis.points >= SMALL_GRID:
-        levels = Levels(hamiltonian)
-        if levels.top:
-            system.start_from(_from_coarse_grids(levels, psi, source, tolerance))
+        _start_on_coarse_grids(system, Levels(hamiltonian), psi, source, tolerance)
     system.solve(tolerance, _STEPS, single_precision_pays(hamiltonian))
     left = system.residual / system.source_norm
     for item in which(~(left <= tolerance)):
@@ -69,8 +70,28 @@ def _respond(hamiltonian: Hamiltonian, psi: Array, source: Array) -> Response:
     return Response(system.x, doubts)
 
 
-def _from_coarse_grids(levels: Levels, psi: Array, source: Array, tolerance: float) -> Array:
-    """Each grid is solved to a hundredth of its own error, as in the descent."""
+def _start_on_coarse_grids(
+    system: LinearSystem, levels: Levels, psi: Array, source: Array, tolerance: float
+) -> None:
+    """For those items whose source is smooth enough to gain by it."""
+    if not levels.top:
+        return
+    spectrum = PowerSpectrum(levels.finest.basis, source)
+    unseen = host.array([spectrum.tail(s).norm.sum(axis=(1, 2)) for s in levels.shapes[:-1]]) ** 0.5
+    if len(items := host.flatnonzero(unseen[-1] < _ROUGH)):
+        part, fields = system.take(items), take((levels, psi, source), items)
+        part.start_from(_from_coarse_grids(*fields, unseen[:, items], tolerance))
+        system.put(items, part)
+
+
+def _from_coarse_grids(
+    levels: Levels, psi: Array, source: Array, unseen: Array, tolerance: float
+) -> Array:
+    """Each grid is solved to a hundredth of its own error, as in the descent.
+
+    `unseen` is the share of the source that each level cannot hold. Noise puts a floor under it,
+    and then a finer level adds nothing.
+    """
     finest, guesses = levels.finest, Scattered()
     spectrum, scale = PowerSpectrum(finest.basis, psi), internal_energy(finest, psi)
     for visit in coarse_to_fine(levels, 0):
@@ -84,9 +105,11 @@ def _from_coarse_grids(levels: Levels, psi: Array, source: Array, tolerance: flo
         if visit.level:
             system.start_from(guesses.pop(items, hamiltonian, normalised=False))
         errors = spectrum.truncation(basis.grid.shape) / scale
-        wanted = (0.01 * errors[items]).clip(0.3 * tolerance, 0.01)
+        floor = unseen[-1, items]
+        wanted = host.maximum(0.01 * errors[items], 0.1 * floor).clip(0.3 * tolerance, 0.01)
         system.solve(wanted, _COARSE_STEPS, single_precision_pays(hamiltonian))
         guesses.put(items, Snapshot(basis, system.x))
         if visit.level + 1 < levels.top:
-            visit.following[wanted >= tolerance] = visit.level + 1
+            gains = (wanted >= tolerance) & (unseen[visit.level, items] > 2 * floor)
+            visit.following[gains] = visit.level + 1
     return guesses.pop(host.arange(finest.size), finest, normalised=False)
