@@ -135,7 +135,7 @@ def test_a_start_that_cannot_catch_the_best_is_dropped(place):
     start, one = starts_of(hamiltonian, 0)[0].fresh(3), np.ones(1)
     for bar in (np.inf, 0.0):
         seen.clear()
-        run_trials(hamiltonian, Trials(start, one, bar * one, np.array([800]), 1e-5 * one))
+        run_trials(hamiltonian, Trials(start, one, bar * one, np.array([800]), 1e-5 * one, start))
         counts.append(len(seen))
     assert counts[1] < counts[0] / 3
 

@@ -17,6 +17,9 @@ _NEWTON_FLOOR = 100  # round-offs; below this a value cannot tell a good Newton 
 _STILL_FALLING, _ROOM = 0.7, 0.25
 
 
+Stepping = Callable[[Iterate, Array, int], LBFGS]  # from the iterate, the aim and the depth
+
+
 class Descent(NamedTuple):
     """How a batch descends. `until` and `near` are host vectors."""
 
@@ -24,6 +27,7 @@ class Descent(NamedTuple):
     until: Array  # the iteration at which to give up
     depth: int  # of the memory of L-BFGS
     near: Array  # whether Newton steps, in single precision, should go first
+    stepper: Stepping = LBFGS
 
     def take(self, items: Array) -> "Descent":
         return self if len(items) == len(self.until) else take(self, items)
@@ -39,12 +43,12 @@ class Goal(NamedTuple):
 
 def descend(iterate: Iterate, aim: Array, descent: Descent) -> Array:
     """Move the iterate until the recurrence gives a residual of `aim`. Returns each `Stop`."""
-    monitor, until, depth, near = descent
+    monitor, until, depth, near, make_stepper = descent
     interrupted = near & False
     if near.any():
         newton_aim = host.where(near, host.maximum(aim, _NEWTON_FLOOR * iterate.noise), math.inf)
         interrupted = refine(iterate, newton_aim, monitor, until)
-    stepper = LBFGS(iterate, aim, depth)
+    stepper = make_stepper(iterate, aim, depth)
     iterate.reading, stops = drive(stepper, monitor, host.where(interrupted, 0, until))
     iterate.drifted |= stepper.steps > 0
     return host.where(interrupted, Stop.OBSERVER, stops)

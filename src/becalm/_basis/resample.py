@@ -43,7 +43,7 @@ def resample(field: Array, source: Basis, target: Basis, spectral: bool = True) 
         if spectral and len(cells) >= shape[axis]:
             across = (new if axis else old).axes[1 - axis] if axis < 2 <= old.ndim else None
             array = _refined(array, source, shape, axis, len(cells), across)
-            array = _padded(backend, array, axis, cells.start, size - cells.stop)
+            array = padded(backend, array, axis, cells.start, size - cells.stop)
         elif not same_box or size != shape[axis]:
             array = _sampled(array, source, target, shape, axis, same_box)
         if axis in target.mirrored:
@@ -64,7 +64,8 @@ def _cells_within(source: Basis, target: Basis, axis: int) -> range:
     return range(first, last) if periodic and whole and target.backend.ranks.size == 1 else range(0)
 
 
-def _padded(backend: Backend, array: Array, axis: int, before: int, after: int) -> Array:
+def padded(backend: Backend, array: Array, axis: int, before: int, after: int) -> Array:
+    """With so many zeros at the ends of a grid axis."""
     if not before + after:
         return array
     shape = array.shape

@@ -1,14 +1,17 @@
 """The multilevel descent: each grid starts from the minimum of a coarser one."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
-from becalm._algorithms.descent import Descent, Goal, converge, descend
+from becalm._algorithms.descent import Descent, Goal, Stepping, converge, descend
 from becalm._algorithms.driver import Stop, ends_the_run
+from becalm._algorithms.lbfgs import LBFGS
 from becalm._algorithms.objective import Iterate, Reading
 from becalm._backends import Array, host, is_complex
 from becalm._basis.basis import Basis
 from becalm._basis.tails import PowerSpectrum
+from becalm._ground.lattice import LatticeDescent
 from becalm._ground.levels import Levels, Scattered, Visit, coarse_to_fine
 from becalm._ground.methods import RLBFGS
 from becalm._ground.run import Run, Snapshot
@@ -22,6 +25,7 @@ from becalm._operators.scales import energy_scale, fits_single_precision
 _BEYOND_TRUNCATION = 0.02  # a coarse grid is solved to this fraction of its own error
 _FIRST_AIM, _FIRST_AIM_WHEN_NEAR = 1e-2, 1e-3  # of the residual, until that error can be measured
 _SHORT_OF_THE_AIM = 0.5  # of the final residual, so that the user's grid has nothing left to do
+_DEPTH_OF_A_LATTICE = 12  # for the few soft modes that its preconditioner misses
 SMALL_GRID = 2**15  # points, below which set-up and conversions cost as much as they save
 
 
@@ -33,8 +37,19 @@ class Plan(NamedTuple):
     until: Array
     tolerance: Array  # 0 for the default
     method: RLBFGS | None
+    lattice: bool = False  # whether a lone item descends as a lattice of vortices
+    is_round: bool = False  # whether its trap is, about the axis
+
+    def stepper(self, hamiltonian: Hamiltonian) -> Stepping:
+        if not self.lattice:
+            return LBFGS
+        ours, users = (each.basis.grid.spacing[:2] for each in (hamiltonian, self.levels.finest))
+        turns = host.allclose(ours, users, rtol=1e-6, atol=0)
+        return partial(LatticeDescent, hamiltonian, is_round=self.is_round, turns=turns)
 
     def depth(self, hamiltonian: Hamiltonian, psi: Array) -> int:
+        if self.lattice:
+            return _within_memory(hamiltonian.basis, True, _DEPTH_OF_A_LATTICE)
         if self.method is None:
             return default_depth(hamiltonian, psi)
         return self.method.memory or lbfgs_depth(hamiltonian.basis, is_complex(psi))
@@ -48,9 +63,13 @@ class Reached(NamedTuple):
 
 def lbfgs_depth(basis: Basis, complex_state: bool) -> int:
     """Soft vortex modes repay a long memory only on a small grid, and a large one has no room."""
+    small = basis.points * basis.components <= 2**13
+    return _within_memory(basis, complex_state, (30 if small else 2) if complex_state else 4)
+
+
+def _within_memory(basis: Basis, complex_state: bool, depth: int) -> int:
     numbers = basis.points * basis.components * (1 + complex_state)
-    wanted = (30 if numbers <= 2**14 else 2) if complex_state else 4
-    return max(1, min(wanted, 2**21 // numbers))
+    return max(1, min(depth, 2**21 // numbers))
 
 
 def default_depth(hamiltonian: Hamiltonian, psi: Array) -> int:
@@ -59,12 +78,12 @@ def default_depth(hamiltonian: Hamiltonian, psi: Array) -> int:
 
 
 def single_precision_pays(hamiltonian: Hamiltonian) -> Array:
-    """For linear solves with the Hessian. Only a convex problem has no soft mode to lose."""
+    """For linear solves with the Hessian. Vortices have soft modes that it would lose."""
     basis = hamiltonian.basis
     if (
         basis.unknowns >= SMALL_GRID
         and basis.backend.precision == "float64"
-        and hamiltonian.convexity.convex
+        and (hamiltonian.convexity.convex or (hamiltonian.long_range and hamiltonian.real))
     ):
         return fits_single_precision(hamiltonian)
     return host.zeros(hamiltonian.size, bool)
@@ -115,6 +134,7 @@ def multilevel_descent(
             host.where(ends_the_run(stops), 0, plan.until)[items],
             plan.depth(hamiltonian, iterate.x),
             near[items] & single_precision_pays(hamiltonian),
+            plan.stepper(hamiltonian),
         )
         return iterate, goal, descent
 

@@ -4,6 +4,7 @@ from becalm._algorithms.driver import Stop, ends_the_run
 from becalm._algorithms.objective import VALUE_SLACK, Iterate
 from becalm._backends import Array, host
 from becalm._backends.batch import by_group, choose, put, take, which
+from becalm._ground.cloud import Cloud, cloud_of
 from becalm._ground.levels import Levels, Scattered
 from becalm._ground.methods import RLBFGS, Settings
 from becalm._ground.multilevel import Plan, Reached, entry_levels, multilevel_descent
@@ -21,7 +22,7 @@ from becalm._ground.wells import missed_wells, without_nodes
 from becalm._ground.windows import window_levels, windows_pay
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._operators.scales import energy_scale
+from becalm._operators.scales import energy_scale, fits_single_precision
 
 _ITERATIONS = 50_000  # the slowest lattices of vortices take 10 000
 _WELL_ROUNDS = 5  # each fills every well that it finds, so a second is already rare
@@ -135,6 +136,16 @@ def _among_minima(
     return _to_the_lowest_minimum(plan, settings, resumed, runner)
 
 
+def _with_lattice(plan: Plan) -> Plan:
+    """Soft modes are worth their cost wherever windows are, and they know no long-range term."""
+    finest = plan.levels.finest
+    fitted = plan.run.searches[0].fit and windows_pay(finest)
+    if not fitted or finest.long_range or not fits_single_precision(finest)[0]:
+        return plan
+    cloud = Cloud(plan.levels[0].basis, cloud_of(plan.levels[0]))
+    return plan._replace(lattice=True, is_round=cloud.is_round((0, 0)))
+
+
 def _to_a_nearby_minimum(plan: Plan, psi: Array, resumed: Snapshot | None, seed: int) -> Reached:
     """A stationary start may be a saddle, which only a descent from beside it can tell.
 
@@ -149,6 +160,7 @@ def _to_a_nearby_minimum(plan: Plan, psi: Array, resumed: Snapshot | None, seed:
     strict = host.minimum(plan.tolerance, _TELLS_A_SADDLE * scale * double)
     plan = plan._replace(tolerance=host.where(stationary, strict, plan.tolerance))
     plan, states, stops = choose_grids(plan, psi, resumed, seed)
+    plan = _with_lattice(plan)
     reached = multilevel_descent(plan, states, stops=stops)
     gain = given.value - reached.reading.value
     kept = stationary & (gain < host.maximum(100 * given.noise, tolerance))
@@ -165,5 +177,6 @@ def _to_the_lowest_minimum(
         for state in plan.run.searches:
             state.searching = settings.method is None and settings.starts != 1
     plan, states, stops = choose_grids(plan, None, resumed, settings.seed)
+    plan = _with_lattice(plan)
     stops = search(plan, states, stops, settings, runner)
     return multilevel_descent(plan, states, stops=stops)

@@ -20,12 +20,13 @@ from becalm._operators.hamiltonian import Hamiltonian
 _WORTH_FITTING = 2**13  # points; on fewer, a batch of whole problems saves more
 _CLOUD = 1e-3  # of the peak density; a coarse grid's ripples stay below it
 # How far |ψ| must fall beyond that. A box's error in the energy, and its pull on the vortices, go
-# as the density at its edge: that is 1e-6 of the peak for a search, and 1e-12 for the last descent.
-_FALL_FOR_A_SEARCH, _FALL_AT_LAST = 30.0, 3e4
+# as the density at its edge: that is 1e-6 of the peak for a search, and 1e-15 for the last descent.
+_FALL_FOR_A_SEARCH, _FALL_AT_LAST = 30.0, 1e6
 # An axis's tail, of the internal energy. Five seeds rank the rotating benchmarks rightly with it.
 _TAIL = 1e-4
 _FINER = 1.3  # from one level to the next, along each axis
-_SAVING = 0.8  # a level has at most this share of the points of the next
+# The most that a level may have of the points of the next: the wide window, and any before it.
+_SAVING, _SAVING_BEFORE = 0.8, 0.45
 
 
 def windows_pay(finest: Hamiltonian) -> bool:
@@ -60,12 +61,12 @@ def window_levels(finest: Hamiltonian, fit: Fit | None) -> Levels:
             finest, below=[window(whole, s, omega) for s in coarser_shapes(grid.shape, 1)[::-1]]
         )
     most, wide = _counts(fit.narrow), _counts(fit.wide)
-    if math.prod(wide) > _SAVING * basis.points:
+    if math.prod(wide) > _SAVING * basis.points or finest.long_range:  # a kernel costs too much
         wide = grid.shape
     shapes = [tuple(fit.shape)]
     while True:
         finer = tuple(min(fast_size(_FINER * n), m) for n, m in zip(shapes[-1], most, strict=True))
-        if finer == shapes[-1] or math.prod(finer) > _SAVING * math.prod(wide):
+        if finer == shapes[-1] or math.prod(finer) > _SAVING_BEFORE * math.prod(wide):
             break
         shapes.append(finer)
     below = [window(fit.narrow, s, omega) for s in shapes if math.prod(s) < math.prod(wide)]

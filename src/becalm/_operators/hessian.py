@@ -7,7 +7,9 @@ from typing import NamedTuple
 from becalm._algorithms.objective import Point
 from becalm._backends import Array, abs2, is_complex, overlap
 from becalm._backends.batch import Batched
+from becalm._basis.near_field import periods_for
 from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.near_pairs import with_periods
 from becalm._operators.preconditioner import Preconditioner
 
 
@@ -85,4 +87,6 @@ class Hessian(Batched):
             single.asarray, (point.x, point.cache.linear, trap, 0 * point.multipliers)
         )
         hamiltonian = self.hamiltonian.in_trap(trap).on(self.space.with_backend(single))
+        if hamiltonian.convolutions and hamiltonian.size == 1:
+            hamiltonian = with_periods(hamiltonian, periods_for(hamiltonian.basis, psi)[0])
         return Hessian(hamiltonian, Point(psi, None, zero, None, None, Cache(linear, trap)))

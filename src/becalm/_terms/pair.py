@@ -2,13 +2,14 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Protocol, Self
 
 from becalm._backends import Array, host
 from becalm._backends.batch import take
 from becalm._basis.basis import Basis
+from becalm._basis.near_field import Periods, convolve_near, near_kernel
 from becalm._basis.spectral import Modes, Multiplier
 from becalm._terms.bound import BoundTerm, Convolution, Traits, coefficient
 from becalm._terms.term import Term, as_batch, distinct
@@ -61,7 +62,14 @@ class FreeWaves(Modes):
         return 1 / self._basis.xp.where(squared > 0, squared, math.inf)
 
 
+def within(term: BoundTerm, periods: Periods) -> BoundTerm:
+    """The term on its present grid, with any long-range part cut off at half of these periods."""
+    return term.within(periods) if periods and isinstance(term, _BoundPair) else term
+
+
 class _BoundPair(BoundTerm):
+    _periods: Periods = ()
+
     def __init__(self, basis: Basis, terms: Sequence[PairTerm]) -> None:
         super().__init__(basis)
         self.name, self._terms = terms[0].name, as_batch(terms)
@@ -79,6 +87,20 @@ class _BoundPair(BoundTerm):
     def _kernel(self) -> Array:
         return self._kernel_at(Modes(self.basis, real=True, padded=True))
 
+    def on(self, basis: Basis) -> Self:
+        twin, kernel = super().on(basis), vars(self).get("_kernel")
+        if kernel is None or basis.grid != self.basis.grid or not getattr(kernel, "ndim", 0):
+            return twin
+        return twin.with_attributes(_kernel=basis.backend.asarray(kernel))
+
+    def within(self, periods: Periods) -> Self:
+        return self.with_attributes(_periods=periods, _kernel=self._kernel)
+
+    @cached_property
+    def _near_kernel(self) -> Array:
+        zeros = 0 * Modes(self.basis, real=True, padded=True).squared()
+        return near_kernel(self.basis, self._kernel + zeros, self._periods)
+
     def take(self, items: Array) -> Self:
         """The kernel costs as much as several iterations, so it is not built again."""
         twin, kernel = super().take(items), self._kernel
@@ -87,7 +109,11 @@ class _BoundPair(BoundTerm):
 
     @property
     def convolution(self) -> Convolution:
-        apply = Multiplier(self.basis, lambda _: self._kernel, padded=True)
+        apply: Callable[[Array], Array] = Multiplier(
+            self.basis, lambda _: self._kernel, padded=True
+        )
+        if self._periods:
+            apply = partial(convolve_near, self.basis, self._near_kernel, self._periods)
         return Convolution(apply, lambda: coefficient(self.basis, self._bounds[:, 1].clip(min=0)))
 
     @cached_property

@@ -4,6 +4,7 @@ With Π = p − A and A = Ω(−y, x), p²/2 − ΩLz = Π²/2 − Ω²(x² + y�
 B = 2Ω, less the centrifugal potential.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -45,6 +46,19 @@ def apply_lz(basis: Basis, psi: Array, centre: Sequence[float] = (0.0, 0.0)) -> 
     px, py = (basis.unflat(momentum(basis, psi, axis)) for axis in (0, 1))
     x, y = (basis.coordinate(axis) - float(centre[axis]) for axis in (0, 1))
     return basis.flat(x * py - y * px)
+
+
+def rotated(basis: Basis, psi: Array, angle: float) -> Array:
+    """A complex state turned about z by a small angle: exactly, as three shears (Paeth, 1986)."""
+
+    def shear(axis: int, slope: float, psi: Array) -> Array:
+        modes = Modes(basis, False, [axis])
+        shift = basis.backend.as_complex(slope * modes.position(1 - axis) * modes.along(axis))
+        spectrum = modes.transform.forward(basis.unflat(psi)) * basis.xp.exp(-1j * shift)
+        return basis.flat(modes.transform.inverse(spectrum))
+
+    outer = -math.tan(angle / 2)
+    return shear(0, outer, shear(1, math.sin(angle), shear(0, outer, psi)))
 
 
 class Rotation(BoundTerm):

@@ -13,6 +13,8 @@ from becalm._ground.run import Snapshot
 from becalm._ground.search.starts import disturbed, first_starts
 from becalm._ground.windows import fit_to, window_levels, windows_pay
 from becalm._operators.energy import Energy
+from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.near_pairs import descend_with_near_pairs
 from becalm._operators.scales import internal_energy
 
 _STEPS = 60  # by which vortex cores have their size
@@ -67,13 +69,18 @@ def choose_grids(
 def _descend(plan: Plan, visit: Visit, psi: Array) -> tuple[Array, Array]:
     hamiltonian, basis, until = visit.hamiltonian, visit.hamiltonian.basis, plan.until[visit.items]
     run = plan.run.take(visit.items).phase(basis, f"trying {visit.name}")
-    iterate = Iterate(Energy(hamiltonian), psi)
-    scale = internal_energy(hamiltonian, psi, iterate.point.cache.linear)
-    aim = host.minimum(_AIM * scale, 0.1 * iterate.residual)
-    # A collapse shows only at the end of the way, but the size of a vortex core soon does.
-    last = (
-        until if hamiltonian.convexity.attractive else host.minimum(until, run.iterations + _STEPS)
-    )
-    reading, stops = drive(LBFGS(iterate, aim, default_depth(hamiltonian, psi)), run, last)
-    ended = (stops == Stop.OBSERVER) | ((stops == Stop.CAP) & (run.iterations >= until))
-    return reading.point.x, stops * ended
+
+    def descend(near: Hamiltonian, psi: Array, items: Array) -> tuple[Array, Array]:
+        iterate, part, cap = Iterate(Energy(near), psi), run.take(items), until[items]
+        scale = internal_energy(near, psi, iterate.point.cache.linear)
+        aim = host.minimum(_AIM * scale, 0.1 * iterate.residual)
+        # A collapse shows only at the end of the way, but the size of a vortex core soon does.
+        last = cap if near.convexity.attractive else host.minimum(cap, part.iterations + _STEPS)
+        last = host.where(ended[items], 0, last)
+        reading, stops = drive(LBFGS(iterate, aim, default_depth(near, psi)), part, last)
+        ends = (stops == Stop.OBSERVER) | ((stops == Stop.CAP) & (part.iterations >= cap))
+        ended[items] = host.maximum(ended[items], stops * ends)
+        return reading.point.x, ended[items]
+
+    ended = host.zeros(hamiltonian.size, int)
+    return descend_with_near_pairs(hamiltonian, psi, psi, descend)

@@ -47,7 +47,14 @@ def search(
         first, starts = states.pop(items, hamiltonian), starts_of(hamiltonian, settings.seed)
         energies = basis.read(hamiltonian(first).energy).tolist()
         searches = [
-            _Search(starts[n], first[n : n + 1, ...], energies[n], records[item], settings.starts)
+            _Search(
+                starts[n],
+                first[n : n + 1, ...],
+                energies[n],
+                records[item],
+                settings.starts,
+                plan.lattice,
+            )
             for n, item in enumerate(items)
         ]
         run, until = plan.run.take(items).phase(basis, "search"), plan.until[items]
@@ -80,9 +87,11 @@ def _explore(
         owners = host.repeat(list(rounds), list(map(len, rounds.values())))
         psi, fresh = zip(*(start for starts in rounds.values() for start in starts), strict=True)
         scale, bar = host.array([(searches[n].state.scale, searches[n].bar) for n in owners]).T
-        finishes = runner(
-            hamiltonian, owners, Trials(join(psi), scale, bar, until[owners], aim + 0 * scale)
+        like = join([searches[n].typical for n in owners])
+        trials = Trials(
+            join(psi), scale, bar, until[owners], aim + 0 * scale, like, searches[0].lattice
         )
+        finishes = runner(hamiltonian, owners, trials)
         for n, candidate in enumerate(candidates_of(finishes)):
             searches[owners[n]].admit(candidate, fresh[n], finishes.settled[n])
         for n, starts in rounds.items():
@@ -94,15 +103,26 @@ class _Search:
     """That of one item. All that it needs to resume is in its `state`."""
 
     def __init__(
-        self, starts: Starts, first: Array, energy: float, state: SearchState, wanted: int | None
+        self,
+        starts: Starts,
+        first: Array,
+        energy: float,
+        state: SearchState,
+        wanted: int | None,
+        lattice: bool,
     ) -> None:
         self._starts, self._first, self.state, self._wanted = starts, first, state, wanted
-        self._first_energy = energy
+        self._first_energy, self.lattice = energy, lattice
         self._effort = wanted or starts.default_effort()
 
     @property
     def best(self) -> Array:
         return self.state.candidates[0].psi if self.state.candidates else self._first
+
+    @property
+    def typical(self) -> Array:
+        """A state of the shape that minima have. For lattices, it has no vortices."""
+        return self._starts.cloud.psi if self.lattice else self.best
 
     @property
     def lowest(self) -> float:
@@ -179,6 +199,8 @@ class _Search:
         if not turned:
             return self.state.candidates
         numbers = (self.state.scale, math.inf, limit, _AIM_WHEN_TURNED)
-        trials = Trials(join(turned), *(host.full(len(turned), number) for number in numbers))
+        scale, bar, limits, aim = (host.full(len(turned), number) for number in numbers)
+        like = join([self.typical] * len(turned))
+        trials = Trials(join(turned), scale, bar, limits, aim, like, self.lattice)
         finishes = runner(hamiltonian, host.full(len(turned), item), trials)
         return [*self.state.candidates, *candidates_of(finishes)]

@@ -1,9 +1,10 @@
 """Choosing among the finalists of a search, on grids fine enough to tell them apart."""
 
 import math
+from itertools import chain
 from typing import NamedTuple
 
-from becalm._backends import Array, host
+from becalm._backends import host
 from becalm._backends.batch import join, take
 from becalm._basis.basis import Basis
 from becalm._ground.levels import Scattered, Visit, carry, coarse_to_fine
@@ -78,14 +79,16 @@ def _settled(
     """The entrants of each visiting item, after a descent on this level."""
     hamiltonian, searches = visit.hamiltonian, plan.run.searches
     owners = host.repeat(host.arange(len(entrants)), list(map(len, entrants)))
-    psi: list[Array] = [
-        carry(Snapshot(entrant.basis, entrant.candidate.psi), hamiltonian.take(host.array([n])))
+    psi = [
+        [carry(Snapshot(e.basis, e.candidate.psi), hamiltonian.take(host.array([n]))) for e in each]
         for n, each in enumerate(entrants)
-        for entrant in each
     ]
+    starts, like = join([*chain(*psi)]), join([psi[n][0] for n in owners])
     items = visit.items[owners]
     scale, ones = host.array([searches[item].scale for item in items]), host.ones(len(items))
-    trials = Trials(join(psi), scale, math.inf * ones, plan.until[items], _AIM * ones)
+    trials = Trials(
+        starts, scale, math.inf * ones, plan.until[items], _AIM * ones, like, plan.lattice
+    )
     found = iter(candidates_of(runner(hamiltonian, owners, trials)))
     return [
         [Entrant(e.first_met, hamiltonian.basis, next(found)) for e in each] for each in entrants

@@ -39,11 +39,11 @@ class Starts:
 
     def __init__(self, hamiltonian: Hamiltonian, cloud: Array, seed: int) -> None:
         self._hamiltonian, self._basis, self._seed = hamiltonian, hamiltonian.basis, seed
-        self.convexity, self._cloud = hamiltonian.convexity, Cloud(hamiltonian.basis, cloud)
+        self.convexity, self.cloud = hamiltonian.convexity, Cloud(hamiltonian.basis, cloud)
 
     @cached_property
     def patterns(self) -> Patterns:
-        return Patterns(self._hamiltonian, self._cloud)
+        return Patterns(self._hamiltonian, self.cloud)
 
     def default_effort(self) -> int:
         """Vortices have many arrangements, and a start costs most in 3D."""
@@ -55,7 +55,7 @@ class Starts:
 
     def fresh(self, index: int) -> Array:
         """Start 0 is the likeliest to be best."""
-        random, psi = self._random(index), self._cloud.psi
+        random, psi = self._random(index), self.cloud.psi
         if self.convexity.attractive:
             psi = self._clumped(psi, index, random)
         if self.convexity.immiscible:
@@ -77,7 +77,7 @@ class Starts:
         noise = self._waves(random, 2.0)
         if is_complex(psi):
             noise = noise + 1j * self._waves(random, 2.0)
-        reach = abs(psi) if self.convexity.attractive else abs(psi) + abs(self._cloud.psi)
+        reach = abs(psi) if self.convexity.attractive else abs(psi) + abs(self.cloud.psi)
         return self._hamiltonian.sphere.normalise(psi + _DISTURBANCE * noise * reach)
 
     def _random(self, index: int, stream: int = 0) -> Any:
@@ -91,7 +91,7 @@ class Starts:
             phase = basis.backend.asarray(random.uniform(0, 2 * host.pi, shape))
             for axis in range(basis.grid.ndim):
                 k = basis.backend.asarray(random.normal(0, wavenumber, shape))
-                phase = phase + k * self._cloud.scaled(axis)
+                phase = phase + k * self.cloud.scaled(axis)
             total = total + basis.xp.cos(phase)
         return basis.spread(total * (2 / waves) ** 0.5)
 
@@ -100,7 +100,7 @@ class Starts:
 
     def _clumped(self, psi: Array, index: int, random: Any) -> Array:
         """One lump where the trap leaves the gas free; later, narrower ones, and several."""
-        basis, cloud = self._basis, self._cloud
+        basis, cloud = self._basis, self.cloud
         free = host.flatnonzero(cloud.widths > _FILLS_THE_BOX * host.array(basis.grid.lengths))
         tightness = 2.0 * 3.0 ** (index % _LUMPS)
         for axis in map(int, free):
@@ -116,7 +116,7 @@ class Starts:
 
     def _parted(self, psi: Array, index: int, random: Any) -> Array:
         """Components side by side along an axis, or one inside another, or in random domains."""
-        basis, cloud, dimensions = self._basis, self._cloud, self._basis.grid.ndim
+        basis, cloud, dimensions = self._basis, self.cloud, self._basis.grid.ndim
         rank = basis.column(host.linspace(-1, 1, basis.components).tolist())
         if index < dimensions:
             preference = rank * basis.spread(cloud.scaled(cloud.axes_by_width[index]))

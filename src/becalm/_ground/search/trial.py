@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 from becalm._algorithms.driver import Monitor, Stop, drive
 from becalm._algorithms.lbfgs import LBFGS
-from becalm._algorithms.objective import Iterate
+from becalm._algorithms.objective import Iterate, Preconditioner
 from becalm._analysis.collapse import collapses, disperses
 from becalm._backends import Array, host
 from becalm._backends.batch import by_group, in_pieces, merge, take
 from becalm._basis.tails import PowerSpectrum
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.near_pairs import descend_with_near_pairs
 from becalm._operators.scales import fits_single_precision
+from becalm._operators.soft_modes import PhaseModes
 from becalm._terms.rotation import apply_lz
 
 # These were tuned on the rotating benchmarks, for five seeds.
@@ -22,6 +24,7 @@ _DEPTH = 0  # far from a minimum, the memory of L-BFGS costs more than it saves
 # A state is dropped once it lies above the best by more than the margin (of the internal energy),
 # plus what it would gain in so many more laps at its present pace.
 _LAP, _LAPS_AHEAD, _MARGIN = 30, 6, 1e-4
+_LAP_WITH_PHASES = 15  # whose correction doubles the pace
 _SETTLED = 1e-3  # the residual, of the internal energy, at which a state counts as a minimum
 _DIGITS_TO_SPARE = 30  # how far ⟨|V|⟩ may exceed the internal energy, in single precision
 _BATCH = 2**16  # points at a time on a CPU, so that a batch of starts stays within the cache
@@ -35,6 +38,8 @@ class Trials(NamedTuple):
     bar: Array  # the energy to beat
     limit: Array
     aim: Array  # the residual to reach, of the internal energy
+    like: Array  # states of about the shape that they will have
+    lattice: bool = False  # whether they are lattices of vortices, all of one problem
 
 
 class Finishes(NamedTuple):
@@ -64,9 +69,13 @@ def run_trials(hamiltonian: Hamiltonian, trials: Trials) -> Finishes:
         working, part = take((hamiltonian, trials), items)
         if single:
             working = working.on(basis.with_backend(basis.backend.in_single_precision()))
-        iterate = Iterate(Energy(working), working.basis.backend.asarray(part.psi))
-        reading, _ = drive(_Trial(iterate, part), Monitor(len(items)), part.limit.clip(max=_STEPS))
-        return basis.backend.asarray(reading.point.x), reading.residual
+        psi, residual = descend_with_near_pairs(
+            working,
+            working.basis.backend.asarray(part.psi),
+            part.like,
+            lambda near, psi, some: _descend(near, take(part, some)._replace(psi=psi)),
+        )
+        return basis.backend.asarray(psi), residual
 
     psi, residual = by_group(_suits_single_precision(hamiltonian, trials).tolist(), descend)
     psi = hamiltonian.sphere.normalise(psi)
@@ -77,17 +86,32 @@ def run_trials(hamiltonian: Hamiltonian, trials: Trials) -> Finishes:
     return Finishes(psi, energy, lz, spectrum.tail_energy(), spectrum.kinetic, settled)
 
 
+def _descend(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Array, Array]:
+    """The states that the trials end in, and their residuals."""
+    stepper = _Trial(hamiltonian, Iterate(Energy(hamiltonian), trials.psi), trials)
+    reading, _ = drive(stepper, Monitor(hamiltonian.size), trials.limit.clip(max=_STEPS))
+    return reading.point.x, reading.residual
+
+
 class _Trial(LBFGS):
-    def __init__(self, iterate: Iterate, trials: Trials) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, iterate: Iterate, trials: Trials) -> None:
         super().__init__(iterate, trials.aim * trials.scale, _DEPTH)
         self._bar, self._lap_began = trials.bar + _MARGIN * trials.scale, iterate.value
+        self._phases, self._lap = None, _LAP
+        if trials.lattice:
+            cloud = hamiltonian.basis.backend.asarray(trials.like[:1, ...])
+            self._phases, self._lap = PhaseModes(hamiltonian, cloud), _LAP_WITH_PHASES
 
     def verdict(self) -> Array:
         stops, value = super().verdict(), self.iterate.value
-        if self.steps and self.steps % _LAP == 0:
+        if self.steps and self.steps % self._lap == 0:
             stops[value - _LAPS_AHEAD * (self._lap_began - value) > self._bar] = Stop.STALLED
             self._lap_began = value
         return stops
+
+    def _preconditioner(self) -> Preconditioner:
+        local, phases = super()._preconditioner(), self._phases
+        return local if phases is None else lambda vector: local(vector) + phases(vector, self.x)
 
 
 def _suits_single_precision(hamiltonian: Hamiltonian, trials: Trials) -> Array:

@@ -1,0 +1,67 @@
+"""A convolution in free space that is exact only for pairs that are near enough to matter.
+
+The exact one doubles the box along each axis, so that it holds every separation. But few pairs of
+a cloud are half a box apart. A shorter period, with the kernel cut at half of it, misplaces only
+those, and costs up to a fifth.
+"""
+
+import math
+from collections.abc import Sequence
+
+from becalm._backends import Array, Transform, host, parts
+from becalm._backends.fft.providers import cut
+from becalm._basis.basis import Basis
+from becalm._basis.resample import padded
+from becalm._model.grid import fast_size
+
+Periods = tuple[int, ...]  # in cells; empty for the exact convolution
+
+_MISPLACED = 3e-3  # the share of all pairs, along each axis; the field is then good to about 1e-3
+_STRETCHES = (1.0, 1.25, 1.5, 2.0)  # few, so that like states share their periods
+_DEAREST = 4  # times the points of the grid; the exact convolution then costs no more
+
+
+def periods_for(basis: Basis, psi: Array, slack: float = 1) -> list[Periods]:
+    """The shortest that will do for each item, or that misplace `slack` times as many pairs."""
+    if basis.backend.ranks.size > 1:
+        return [()] * psi.shape[0]
+    profiles = basis.profiles(basis.total(basis.density(psi)), "sum")
+    found = (
+        tuple(_period(axis[item, 0], slack * _MISPLACED) for axis in profiles)
+        for item in range(psi.shape[0])
+    )
+    return [periods if math.prod(periods) < _DEAREST * basis.points else () for periods in found]
+
+
+def _period(profile: Array, misplaced: float) -> int:
+    n = len(profile)
+    pairs = host.correlate(profile, profile, "full")[n - 1 :] / profile.sum() ** 2
+    sizes = [n, *(min(fast_size(stretch * n), 2 * n) for stretch in _STRETCHES[1:])]
+    return next((size for size in sizes if 2 * pairs[size // 2 :].sum() < misplaced), 2 * n)
+
+
+def _transform(basis: Basis, shape: Sequence[int]) -> Transform:
+    return Transform(basis.backend, shape, ["periodic"] * len(shape), range(len(shape)), real=True)
+
+
+def near_kernel(basis: Basis, kernel: Array, periods: Periods) -> Array:
+    """From the kernel's values on the whole spectrum of the doubled box."""
+    doubled = [2 * n for n in basis.grid.shape]
+    values = _transform(basis, doubled).inverse(basis.backend.as_complex(kernel))
+    for axis, (size, period) in enumerate(zip(doubled, periods, strict=True), start=2):
+        ends = (
+            cut(values, axis, 0, period - period // 2),
+            cut(values, axis, size - period // 2, size),
+        )
+        values = basis.xp.concat(ends, axis=axis)
+    return basis.backend.contiguous(parts(_transform(basis, periods).forward(values))[0])
+
+
+def convolve_near(basis: Basis, kernel: Array, periods: Periods, density: Array) -> Array:
+    transform, array = _transform(basis, periods), basis.unflat(density)
+    for axis, (n, period) in enumerate(zip(basis.grid.shape, periods, strict=True)):
+        array = padded(basis.backend, array, axis, 0, period - n)
+    array = transform.inverse(transform.forward(array), kernel)
+    for axis, n in enumerate(basis.grid.shape, start=2):
+        array = cut(array, axis, 0, n)
+    return basis.flat(array)
