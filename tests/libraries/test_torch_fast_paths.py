@@ -40,3 +40,11 @@ def test_the_backward_pass_takes_coarse_grids_and_single_precision(place):
     (state.density * noise).sum().backward()  # no coarse grid sees much of this
     finest = [each.single for each in seen if each.shape == grid.shape]
     assert sum(finest) > 0.6 * len(finest)
+    assert len(finest) == len(seen)
+
+
+def test_a_large_inverse_transform_goes_by_axes_to_the_same_field(backend):
+    field = torch.rand(2, 1, 84, 80, 81, generator=torch.Generator().manual_seed(0))
+    field, axes = backend.asarray(field.numpy()), (2, 3, 4)
+    back = backend.fft.irfft(backend.fft.rfft(field, axes), axes, field.shape[2:])
+    assert (back - field).abs().max() < 1e-14

@@ -1,5 +1,6 @@
 """The default FFT providers of NumPy and PyTorch."""
 
+import math
 from functools import cached_property
 from importlib import import_module
 from typing import Any
@@ -124,4 +125,8 @@ class TorchFFT(FFT):
         return self.functions.rfftn(x, dim=axes)
 
     def irfft(self, x: Array, axes: Axes, sizes: Axes) -> Array:
+        if len(axes) == 3 and x.is_cpu and math.prod(sizes) > 2**19:
+            # There irfftn reorders the whole spectrum twice, which can outlast the transform.
+            x = self.functions.ifft(self.functions.ifft(x, dim=axes[0]), dim=axes[1])
+            return self.functions.irfft(x, n=sizes[2], dim=axes[2])
         return self.functions.irfftn(x, s=sizes, dim=axes)
