@@ -20,7 +20,7 @@ def main():
         for name in ("vortices", "rubidium", "droplet_array", "mixture"):
             python("-m", "becalm", "solve", EXAMPLES / f"{name}.toml", "--plot", f"{name}.png")
         python("-m", "becalm", "sweep", EXAMPLES / "rotation_sweep.toml", "-o", ".")
-        for name in ("shape_trap", "fit_image"):
+        for name in ("shape_trap", "fit_image", "train_network"):
             python(EXAMPLES / f"{name}.py")
         for picture in Path(folder).glob("*.png"):
             shutil.copy(picture, IMAGES)

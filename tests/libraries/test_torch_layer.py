@@ -221,7 +221,9 @@ def test_the_manuals_page(tmp_path):
     assert run_python("\n".join(code_blocks(ROOT / "docs" / "pytorch.md", "python")), cwd=tmp_path)
 
 
-@pytest.mark.parametrize(("script", "limit"), [("shape_trap", 0.02), ("fit_image", 0.01)])
+@pytest.mark.parametrize(
+    ("script", "limit"), [("shape_trap", 0.02), ("fit_image", 0.01), ("train_network", 0.08)]
+)
 def test_the_examples_reach_their_aims(script, limit, tmp_path):
     printed = run_python(
         (ROOT / "examples" / f"{script}.py").read_text(encoding="utf-8"),
