@@ -1,7 +1,6 @@
 """`torch.func` and forward mode, against finite differences and plain solves."""
 
 import itertools
-from contextlib import suppress
 
 import pytest
 import torch
@@ -237,12 +236,12 @@ def test_what_reads_one_state_works_under_grad_and_is_refused_under_vmap(backend
         vmap(lambda b: solve(Problem(GRID, TRAP, b), checkpoint=tmp_path / "a.nc").mu)(frequencies)
 
 
-def test_the_older_vectorised_jacobian_is_right_or_an_error(backend):
-    betas = backend.asarray([5.0, 9.0])
-
-    def widths(betas):
-        return torch.stack([width(beta) for beta in betas])
-
-    with suppress(RuntimeError):
-        found = torch.autograd.functional.jacobian(widths, betas, vectorize=True)
-        same(found, differences(widths, betas))
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_what_would_replay_one_solve_or_cannot_be_batched_is_refused(backend):
+    beta = backend.asarray(5.0)
+    with pytest.raises(NotImplementedError, match="cannot be traced"):
+        torch.func.linearize(width, beta)
+    with pytest.raises(NotImplementedError, match="cannot be traced"):
+        torch.jit.trace(width, beta)
+    with pytest.raises(NotImplementedError, match=r"torch\.func\.jacrev"):
+        torch.autograd.functional.jacobian(width, beta, vectorize=True)

@@ -19,6 +19,16 @@ def _refuse_second_derivatives() -> NoReturn:
     )
 
 
+def refuse_tracing() -> None:
+    """A trace would replay the steps that one input took, and give any other a wrong answer."""
+    proxies = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY)
+    if proxies is not None or torch._C._is_tracing():
+        raise NotImplementedError(
+            "a solve cannot be traced, as torch.jit.trace, torch.export and torch.func.linearize "
+            "would, since its steps depend on the values. Use torch.compile, or torch.func.jvp."
+        )
+
+
 class _OnValues(torch.autograd.Function):
     @staticmethod
     def forward(work: Work, *arrays: Array) -> tuple[Array, ...]:
@@ -74,15 +84,25 @@ def copies(array: Array, *others: Array, read: Callable[[Array], Any] = torch.cl
 
 def present_transforms() -> Callable[[], AbstractContextManager[None]]:
     """A way back into them from `on_values`, for a function that closes over their tensors."""
-    stacks: Any = torch._functorch.pyfunctorch
-    with stacks.temporarily_clear_interpreter_stack() as layers:
-        layers = list(layers)
+    stack: Any = torch._C._functorch
+    layers: list[Any] = []
+    while stack.peek_interpreter_stack() is not None:
+        layers.insert(0, stack.pop_dynamic_layer_stack())
+
+    def enter() -> None:
+        for layer in layers:
+            stack.push_dynamic_layer_stack(layer)
 
     @contextmanager
     def within() -> Iterator[None]:
-        with stacks.temporarily_restore_interpreter_stack(layers):
+        enter()
+        try:
             yield
+        finally:
+            for _ in layers:
+                stack.pop_dynamic_layer_stack()
 
+    enter()
     return within
 
 
@@ -111,6 +131,11 @@ class _Implicit(torch.autograd.Function):
     def backward(ctx: Any, gradient: Array) -> tuple[Array | None, ...]:
         if torch.is_grad_enabled() and not ctx.transformed:  # torch.func always asks for a graph
             _refuse_second_derivatives()
+        if torch._C._functorch.is_legacy_batchedtensor(gradient):
+            raise NotImplementedError(
+                "vectorize=True and is_grads_batched=True cannot pass through a ground state: use "
+                "torch.func.jacrev, or torch.vmap over torch.autograd.grad"
+            )
         return _Implicit.jvp(ctx, gradient), None, None, None, None
 
 

@@ -11,7 +11,7 @@ from becalm._backends.base import Backend
 from becalm._backends.kernels.blocks import map_in_blocks
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
 from becalm._backends.settings import BorrowedSetting
-from becalm._backends.torch_autograd import copies
+from becalm._backends.torch_autograd import copies, refuse_tracing
 from becalm._backends.torch_precision import full_precision
 from becalm._errors import InputError
 
@@ -66,6 +66,7 @@ class TorchBackend(Backend):
     def running(self, recording: bool = False) -> Iterator[None]:
         with ExitStack() as stack:
             if not recording:
+                refuse_tracing()
                 stack.enter_context(torch.no_grad())
             stack.enter_context(full_precision(self.device))  # a double solve has single parts
             if self._asked_threads or self.threads < torch.get_num_threads():
