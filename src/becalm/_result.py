@@ -6,10 +6,19 @@ from typing import Any, NamedTuple
 
 from becalm._analysis.observables import Observables
 from becalm._backends import Array, host
+from becalm._backends.registry import is_device_array
 from becalm._basis.basis import Basis
 from becalm._ground.history import History
 from becalm._ground.methods import Settings
-from becalm._problem import Problem, has_fixed_total_only, mixture_size
+from becalm._model.checks import leaves
+from becalm._problem import (
+    Problem,
+    has_fixed_total_only,
+    map_arrays,
+    mixture_size,
+    parameters,
+    with_arrays,
+)
 
 
 class Origin(NamedTuple):
@@ -91,6 +100,11 @@ class GroundState:
         whole = host.concatenate(pieces, axis=1)
         return whole if mixture_size(self.problem) else whole[0]
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """CuPy unpickles an array on the current device, which need not be the state's own."""
+        adopt = attributes["_origin"].basis.backend.adopt
+        vars(self).update({name: _adopted(adopt, value) for name, value in attributes.items()})
+
     def __repr__(self) -> str:
         to_host = self._origin.basis.backend.to_host
         mu = host.array2string(to_host(self.mu), precision=8, separator=", ")
@@ -104,6 +118,18 @@ class GroundState:
 
 
 Estimator = Callable[[GroundState], float]
+
+
+def _adopted(adopt: Callable[[Array], Array], value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: adopt(entry) for name, entry in value.items()}
+    if isinstance(value, Origin):
+        return value._replace(potential=adopt(value.potential))
+    if isinstance(value, Problem):
+        arrays = filter(is_device_array, [*leaves(value.potential), *parameters(value)])
+        if any(adopt(array) is not array for array in arrays):
+            return with_arrays(value, adopt, map_arrays(adopt, value.potential))
+    return adopt(value)
 
 
 def keep_error(state: GroundState, error: float) -> float:

@@ -48,11 +48,22 @@ class ConjugateGradients(Batched):
         operator, space = self._operator, self._operator.space
         smoothed = operator.project(self._precondition(self._remainder))
         product = space.inner(self._remainder, smoothed)
-        self._direction = space.plus(smoothed, product / self._product, self._direction)
+        self._direction = space.field(
+            lambda smoothed, direction, product: smoothed + product / self._product * direction,
+            smoothed,
+            self._direction,
+            product,
+        )
         del smoothed
         bent = operator(self._direction)
-        curvature = space.inner(self._direction, bent)
-        length = product / (abs(curvature) + tiny(curvature))
+
+        def step(sums: Array) -> tuple[Array, Array]:
+            curvature = space.total(sums)
+            return curvature, product / (abs(curvature) + tiny(curvature))
+
+        curvature, length = space.map(
+            lambda d, bent: Pass(dots=[(d, bent)], then=step), self._direction, bent
+        ).sums
 
         def formula(x: Array, remainder: Array, direction: Array, bent: Array) -> Pass:
             left = remainder - length * bent

@@ -25,17 +25,17 @@ def line_search(iterate: Iterate, line: Line, radius: Array) -> Step:
     objective, space, start = iterate.objective, iterate.space, iterate.point
     backend, ceiling = space.backend, iterate.value + VALUE_SLACK * iterate.noise
 
-    def step(slope: Array, curvature: Array, lengths: Array, radius: Array) -> tuple[Array, Array]:
+    def step(slope: Array, curvature: Array, lengths: Array) -> tuple[Array, Array]:
         xp = backend.namespace(slope)
         size = xp.sqrt(space.total(lengths))
         # Where the curvature is small or negative, the radius takes over.
-        bend = xp.maximum(curvature, abs(slope) * size / radius)
+        bend = xp.maximum(curvature, abs(slope) * size / longest)
         length = slope / (bend + tiny(bend))
         return length, abs(length) * size
 
     while True:
-        numbers = line.slope, line.curvature, line.lengths, space.numbers(radius)
-        length, distance = backend.derive(step, *numbers)
+        longest = space.factor(radius)
+        length, distance = backend.derive(step, line.slope, line.curvature, line.lengths)
         (distance,) = iterate.set(objective.move(start, line, length), distance)
         rose = iterate.value > ceiling
         # The model's error goes as the cube of the step, so a short one needs no check.

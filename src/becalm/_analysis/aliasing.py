@@ -8,9 +8,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from becalm._backends import Array, Pass, tiny
+from becalm._backends import Array, Pass, host, tiny
+from becalm._backends.batch import in_pieces, join, take
 from becalm._basis.basis import Basis
 from becalm._basis.resample import resample
+from becalm._basis.sampling import on_device
 from becalm._basis.spectral import Modes, Multiplier
 from becalm._errors import ResolutionWarning
 from becalm._model.grid import Grid, fast_size
@@ -24,50 +26,90 @@ _FINE = {1: 2**14, 2: 2**18, 3: 2**19}  # points in all, for the effect on the e
 # The gas cannot enter where V lies this many of the grid's highest kinetic energies above μ, so
 # all such heights are alike. Greater ones would magnify the ripples of an interpolated state.
 _WALL = 4
+_AT_ONCE = 2**23  # points of the quick look, over all items
 
-# V at the points of any basis, or None if it cannot be had there. The field is what to use for a
-# component whose potential is an array.
-Sampler = Callable[[Basis, Array], Array | None]
+
+class Sampler(NamedTuple):
+    """`at` gives V at the points of any basis, or None if it cannot be had there.
+
+    Its field is what to use for a component whose potential is an array.
+    """
+
+    at: Callable[[Basis, Array], Array | None]
+    formulas: Sequence[str]
 
 
 class Sampled(NamedTuple):
-    """A batch of one."""
+    """Some items. `take` applies to it."""
 
-    sampler: Sampler
     potential: Array
     psi: Array
     mu: Array  # on the device
-    scale: float
+    scale: Array  # on the host
 
 
-def aliasing_warning(basis: Basis, item: Sampled) -> Warning | None:
-    probe = Basis(_probe_grid(basis.grid), basis.backend, basis.components)
-    implied = resample(item.potential, basis, probe, spectral=False)
-    if (values := item.sampler(probe, implied)) is None:
-        return None
-    if (
-        probe.read(probe.largest(lambda a, b: abs(a - b), values, implied))[0]
-        < _MATTERS * item.scale
-    ):
-        return None
-    ceiling = item.mu + _WALL * basis.highest_kinetic
-    values, implied = (_at_most(basis, field, ceiling) for field in (values, implied))
-    density = abs(resample(basis.density(item.psi), basis, probe, spectral=False))
-    misfit = abs(values - implied)
-    # A well that reaches below μ may hold the gas, even if the state is far from it.
-    well = basis.xp.minimum(item.mu - values, implied - values - item.scale)
-    _, (bound,), (depth,) = probe.map(
-        lambda density, misfit, well: Pass(
-            dots=[(density, misfit * (1 + misfit / basis.highest_kinetic))], maxima=[well]
-        ),
-        *basis.xp.broadcast_arrays(density, misfit, well),
-    )
-    bound, depth = basis.backend.fetch(probe.total(bound), depth)[:, 0]
+def aliasing_warnings(
+    basis: Basis, batch: Sampled, samplers: dict[int, Sampler]
+) -> dict[int, Warning]:
+    """For the items that have a sampler. Those that share one have the same potential."""
+    if not samplers:
+        return {}
+    probe, found = Basis(_probe_grid(basis.grid), basis.backend, basis.components), {}
+    points = min(_AT_ONCE, basis.backend.largest_batch)
+    for some in in_pieces(host.array(list(samplers)), int(points // probe.points)):
+        implied = resample(take(batch.potential, some), basis, probe, spectral=False)
+        values = _values([samplers[item] for item in some], probe, implied)
+        misfit = probe.read(probe.largest(lambda a, b: abs(a - b), values, implied))
+        if not len(rough := host.flatnonzero(misfit >= _MATTERS * batch.scale[some])):
+            continue
+        bounds = _bounds(basis, take(batch, some[rough]), probe, *take((values, implied), rough))
+        for item, bound, depth in zip(some[rough].tolist(), *bounds, strict=True):
+            if what := _fault(basis, batch, item, samplers[item], bound, depth):
+                found[item] = _warning(basis.grid, what)
+    return found
+
+
+def _values(samplers: Sequence[Sampler], probe: Basis, implied: Array) -> Array:
+    """Where V cannot be had, it is taken to be as the grid implies."""
+    formulas = [text for sampler in samplers for text in sampler.formulas]
+    _together = on_device("potential", formulas, probe, real=True)
+    found: dict[int, Array] = {}
+    for n, sampler in enumerate(samplers):
+        if id(sampler) not in found:
+            own = implied[n : n + 1, ...]
+            values = sampler.at(probe, own)
+            found[id(sampler)] = own if values is None else values
+    return join([found[id(sampler)] for sampler in samplers])
+
+
+def _bounds(basis: Basis, items: Sampled, probe: Basis, values: Array, implied: Array) -> Array:
+    """For each item: a bound on the effect, and the depth of any well that the grid misses."""
+    density = resample(basis.density(items.psi), basis, probe, spectral=False)
+
+    def formula(density: Array, values: Array, implied: Array, mu: Array, scale: Array) -> Pass:
+        xp, ceiling = basis.backend.namespace(mu), mu + _WALL * basis.highest_kinetic
+        values, implied = (xp.minimum(field, ceiling) for field in (values, implied))
+        misfit = abs(values - implied)
+        # A well that reaches below μ may hold the gas, even if the state is far from it.
+        well = xp.minimum(mu - values, implied - values - scale)
+        weighted = abs(density) * (misfit * (1 + misfit / basis.highest_kinetic))
+        return Pass(dots=[(weighted, None)], maxima=[well])
+
+    numbers = items.mu, basis.numbers(items.scale)
+    _, (bound,), (depth,) = probe.map(formula, density, values, implied, *numbers)
+    return basis.backend.fetch(probe.total(bound), depth)
+
+
+def _fault(
+    basis: Basis, batch: Sampled, item: int, sampler: Sampler, bound: float, depth: float
+) -> str | None:
     if depth > 0:
-        return _warning(basis.grid, "a well that the grid does not see, and that may hold the gas")
-    matters = _MATTERS * item.scale
-    if bound > matters and (effect := _effect(basis, item, ceiling)) > matters:
-        return _warning(basis.grid, f"structure that changes the energy by about {effect:.1e}")
+        return "a well that the grid does not see, and that may hold the gas"
+    matters = _MATTERS * batch.scale[item]
+    if bound > matters:
+        effect = _effect(basis, take(batch, host.array([item])), sampler)
+        if effect > matters:
+            return f"structure that changes the energy by about {effect:.1e}"
     return None
 
 
@@ -89,10 +131,11 @@ def _at_most(basis: Basis, field: Array, ceiling: Array) -> Array:
     return basis.xp.where(field < ceiling, field, ceiling)
 
 
-def _effect(basis: Basis, item: Sampled, ceiling: Array) -> float:
+def _effect(basis: Basis, item: Sampled, sampler: Sampler) -> float:
     """To second order in what the grid misses of V."""
+    ceiling = item.mu + _WALL * basis.highest_kinetic
     fine = basis.with_shape(_finer_shape(basis.grid.shape))
-    values = item.sampler(fine, resample(item.potential, basis, fine, spectral=False))
+    values = sampler.at(fine, resample(item.potential, basis, fine, spectral=False))
     if values is None:
         return 0.0
     psi = resample(item.psi, basis, fine)

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from becalm._algorithms.driver import Stop
-from becalm._analysis.aliasing import Sampled, Sampler, aliasing_warning
+from becalm._analysis.aliasing import Sampled, Sampler, aliasing_warnings
 from becalm._analysis.collapse import collapses, disperses, unbound_droplets
 from becalm._analysis.edges import box_warnings
 from becalm._analysis.observables import Observables
-from becalm._backends import Array, host
-from becalm._backends.batch import take, which
+from becalm._backends import Array
+from becalm._backends.batch import which
 from becalm._basis.tails import PowerSpectrum, Tail
 from becalm._errors import CollapseError, ModelWarning, NoGroundStateError, ResolutionWarning
 from becalm._model.grid import axis_names
@@ -61,11 +61,9 @@ def judge(
         box_warnings(hamiltonian, seen.density, mu, tail.norm.sum(axis=(1, 2)), samplers),
         _resolution_warnings(hamiltonian, tail, populations, scale),
     ]
-    for n, sampler in enumerate(samplers):
-        if sampler and n not in lost and n not in checks[-1]:
-            fields = take((hamiltonian.potential, psi, seen.mu), host.array([n]))
-            if warning := aliasing_warning(basis, Sampled(sampler, *fields, float(scale[n]))):
-                checks[-1][n] = warning
+    unsure = {n: s for n, s in enumerate(samplers) if s and n not in lost and n not in checks[-1]}
+    batch = Sampled(hamiltonian.potential, psi, seen.mu, scale)
+    checks[-1] |= aliasing_warnings(basis, batch, unsure)
     found = ([check[n] for check in checks if n in check] for n in range(hamiltonian.size))
     return [Verdict(lost.get(n), _explained(hamiltonian, each)) for n, each in enumerate(found)]
 

@@ -56,7 +56,7 @@ def _lost_walls(basis: Basis, sampler: Sampler, mu: Array, edges: Array) -> str:
     ]
     box = [(lo, hi + (hi - lo) / (size - 1)) for lo, hi in ends]
     probe = Basis(Grid(box, [size] * len(box)), basis.backend, basis.components)
-    if (values := sampler(probe, probe.column([0.0] * basis.components))) is None:
+    if (values := sampler.at(probe, probe.column([0.0] * basis.components))) is None:
         return ""
     faces = host.stack(
         [p[0][:, [0, -1]].max(axis=1) for p in probe.profiles(values, "min")], axis=1

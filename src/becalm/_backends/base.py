@@ -174,6 +174,10 @@ class Backend:
         """A copy, through which gradients flow."""
         return self.xp.asarray(array, copy=True)
 
+    def adopt(self, array: Array) -> Array:
+        """An array that was unpickled, on this device if its library put it on another."""
+        return array
+
     def unstack(self, array: Array) -> list[Array]:
         """The items of a batch, without its axis."""
         return [array[item, ...] for item in range(array.shape[0])]
@@ -215,6 +219,19 @@ class Backend:
         if self.is_one_block(fields[0]):
             return formula(*fields)
         return self._in_blocks(lambda *f: Pass([formula(*f)]), fields).fields[0]
+
+    def on_grid(
+        self, formulas: Sequence[PointwiseFormula], axes: Sequence[Array]
+    ) -> list[Mapped] | None:
+        """Formulas of the coordinates along these host axes; None if the host is to do them."""
+        return None
+
+    def outer_sum(self, first: Array, second: Array, third: Array) -> Array:
+        """Σₜ firstᵢₜ secondⱼₜ thirdₖₜ of three host tables, added up in double precision."""
+        total = np.empty((len(first), len(second), len(third)))
+        for plane, weights in zip(total, first, strict=True):
+            np.matmul(second * weights, third.T, out=plane)
+        return self.asarray(total)
 
     def derive(self, formula: Callable[..., Sequence[Array]], *numbers: Array) -> Sequence[Array]:
         """Evaluate arithmetic on small arrays, which a GPU does in one launch."""

@@ -4,7 +4,9 @@ Whatever belongs to a batch has the items on its first axis, on the device or on
 is always a host vector of indices.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import sys
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from contextvars import ContextVar
 from functools import cache, cached_property
 from typing import Any, Self, TypeVar
 
@@ -25,7 +27,10 @@ class Batched:
 
     def take(self, items: Array) -> Self:
         """A copy that holds these items."""
-        return self.with_attributes(**{k: take(v, items) for k, v in self.__getstate__().items()})
+        state = self.__getstate__()
+        return self.with_attributes(
+            **dict(zip(state, _take_each(state.values(), items), strict=True))
+        )
 
     def keep(self, items: Array) -> None:
         """Drop all other items."""
@@ -58,9 +63,11 @@ def take(value: T, items: Array) -> T:
     if isinstance(value, Batched):
         found = value.take(items)
     elif isinstance(value, tuple):
-        found = _like(value, (take(entry, items) for entry in value))
+        found = _like(value, _take_each(value, items))
     elif _is_batch(found) and not is_everything(items, found.shape[0]):
-        if isinstance(found, np.ndarray) or not hasattr(found, "__array_namespace__"):
+        if _on_cuda(found):
+            found = _take_on_cuda(found, items)
+        elif isinstance(found, np.ndarray) or not hasattr(found, "__array_namespace__"):
             found = found[items]
         else:
             xp = found.__array_namespace__()
@@ -81,12 +88,23 @@ def merge(pieces: Sequence[tuple[Array, T]]) -> T:
 
 def join(values: Sequence[T]) -> T:
     """Batches, one after another."""
+    if len(values) > 1 and (copies := _cuda_copies()):
+        columns = zip(*map(_arrays, values), strict=False)
+        if groups := [arrays for arrays in columns if copies.can_concatenate(arrays, 0)]:
+            ready = zip(groups, copies.concatenate(groups, 0), strict=True)
+            return _join(values, {tuple(map(id, arrays)): whole for arrays, whole in ready})
+    return _join(values, {})
+
+
+def _join(values: Sequence[T], ready: dict[tuple[int, ...], Array]) -> T:
     first: Any = values[0]
     if isinstance(first, Batched):
         others = {name: [vars(value)[name] for value in values] for name in first.__getstate__()}
-        first = first.with_attributes(**{name: join(each) for name, each in others.items()})
+        first = first.with_attributes(**{name: _join(each, ready) for name, each in others.items()})
     elif isinstance(first, tuple):
-        first = _like(first, map(join, zip(*values, strict=True)))
+        first = _like(first, (_join(each, ready) for each in zip(*values, strict=True)))
+    elif ready and (key := tuple(map(id, values))) in ready:
+        first = ready.pop(key)
     elif _is_batch(first) and len(values) > 1:
         xp: Any = np if isinstance(first, np.ndarray) else array_namespace(first)
         first = xp.concat(list(values))
@@ -139,3 +157,51 @@ def _is_batch(value: Any) -> bool:
 def _like(model: tuple[Any, ...], entries: Iterable[Any]) -> tuple[Any, ...]:
     made: tuple[Any, ...] = getattr(model, "_make", tuple)(entries)
     return made
+
+
+# On CuPy, all the arrays within a value are copied in one launch, before it is taken apart.
+
+_taken: ContextVar[tuple[Array, dict[int, Array]] | None] = ContextVar("taken", default=None)
+
+
+def _cuda_copies() -> Any:
+    """None unless CuPy's backend is in use."""
+    return sys.modules.get("becalm._backends.cuda.copies")
+
+
+def _on_cuda(array: Array) -> bool:
+    return bool((copies := _cuda_copies()) and copies.has_plain_rows(array))
+
+
+def _arrays(value: Any) -> list[Array]:
+    if isinstance(value, Batched):
+        value = tuple(value.__getstate__().values())
+    if isinstance(value, tuple):
+        return [array for entry in value for array in _arrays(entry)]
+    return [value] if _is_batch(value) else []
+
+
+def _take_each(values: Collection[Any], items: Array) -> list[Any]:
+    if not _cuda_copies() or _taken.get():
+        return [take(value, items) for value in values]
+    arrays = {id(a): a for a in _arrays(tuple(values)) if _on_cuda(a) and _picks_from(items, a)}
+    taken = _cuda_copies().take_items(list(arrays.values()), items)
+    token = _taken.set((items, dict(zip(arrays, taken, strict=True))))
+    try:
+        return [take(value, items) for value in values]
+    finally:
+        _taken.reset(token)
+
+
+def _take_on_cuda(array: Array, items: Array) -> Array:
+    wanted, taken = _taken.get() or (None, {})
+    if wanted is items and id(array) in taken:
+        return taken[id(array)]
+    return (
+        _cuda_copies().take_items([array], items)[0] if _picks_from(items, array) else array[items]
+    )
+
+
+def _picks_from(items: Array, array: Array) -> bool:
+    within = len(items) and items.dtype.kind == "i" and 0 <= items.min() <= items.max() < len(array)
+    return bool(within) and not is_everything(items, len(array))

@@ -10,7 +10,7 @@ import cupy
 from becalm._backends.base import Backend
 from becalm._backends.cuda import copies, matrices
 from becalm._backends.cuda.fft import CuPyFFT
-from becalm._backends.cuda.fusion import fused_map
+from becalm._backends.cuda.fusion import fused_map, fused_on_grid
 from becalm._backends.cuda.workspace import kept
 from becalm._backends.fft.providers import FFT
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
@@ -18,6 +18,7 @@ from becalm._backends.kernels.tracing import SYMBOLS, Symbol
 from becalm._errors import InputError
 
 _SMALL_TABLE = 2**16  # bytes; up to this, an upload costs its wait for the device and little else
+_SCRATCH = 2**22  # numbers
 
 _SCALE = cupy.ElementwiseKernel("R factor, float64 gain", "T x", "x *= factor * R(gain)", "scale")
 _COMBINE = cupy.ElementwiseKernel(
@@ -34,30 +35,61 @@ _COMBINE = cupy.ElementwiseKernel(
 )
 
 
+_working: set[int] = set()  # a device that failed is tried again, as it may only have been busy
+
+
+def _device_count() -> int:
+    """CuPy imports without a driver, and then raises errors whose class differs by release."""
+    try:
+        return int(cupy.cuda.runtime.getDeviceCount())
+    except Exception:
+        return 0
+
+
+def _current_device() -> int:
+    try:
+        return int(cupy.cuda.runtime.getDevice())
+    except Exception:  # `_fault` will say why
+        return 0
+
+
+def _fault(index: int) -> str | None:
+    """Why a device that the driver lists cannot run a kernel."""
+    if index not in _working:
+        try:
+            with cupy.cuda.Device(index):
+                cupy.ones(1).get()
+        except Exception as error:
+            return (str(error).strip() or type(error).__name__).splitlines()[0]
+        _working.add(index)
+    return None
+
+
 class CuPyBackend(Backend):
     default_fft = "cupy"
     fuses = True
 
     def devices(self) -> list[Any]:
-        # CuPy imports without a driver, and this is the one question that it can then answer.
-        if not cupy.is_available():
-            return []
-        return [f"cuda:{index}" for index in range(cupy.cuda.runtime.getDeviceCount())]
+        return [f"cuda:{index}" for index in range(_device_count()) if not _fault(index)]
 
     def _find_device(self, device: object) -> Any:
-        devices = self.devices()
-        if not devices:
+        names = [f"cuda:{index}" for index in range(_device_count())]
+        if not names:
             raise InputError(
                 "backend 'cupy' cannot run: no CUDA device was found. Check the driver with "
                 "nvidia-smi, or use backend 'numpy'."
             )
-        if isinstance(device, cupy.cuda.Device):
-            return device
-        if device in (None, "cuda"):
-            return cupy.cuda.Device()
-        index = str(device).removeprefix("cuda:")
-        if f"cuda:{index}" not in devices:
-            raise InputError(f"device must be one of {', '.join(devices)}, got {device!r}")
+        if device is None or str(device) == "cuda":
+            device = _current_device()
+        index = str(getattr(device, "id", device)).removeprefix("cuda:")
+        if f"cuda:{index}" not in names:
+            raise InputError(f"device must be one of {', '.join(names)}, got {device!r}")
+        if fault := _fault(int(index)):
+            raise InputError(
+                f"backend 'cupy' cannot use cuda:{index} ({fault}). Check with nvidia-smi that it "
+                "is free and that the extra, cuda12 or cuda13, suits the driver; or use another "
+                "device, or backend 'numpy'."
+            )
         return cupy.cuda.Device(int(index))
 
     def _arguments(self, threads: int | None) -> tuple[Any, ...]:
@@ -81,27 +113,65 @@ class CuPyBackend(Backend):
     def _upload(self, values: Array) -> Array:
         """A small table that was sent before is copied on the device, which nothing waits for."""
         if not 0 < values.nbytes <= _SMALL_TABLE:
-            return super()._upload(values)
-        with self.running():
-            table = kept((values.dtype, values.tobytes()), lambda: cupy.asarray(values))
-            own = cupy.empty(values.shape, values.dtype)
-            own.data.copy_from_device_async(table.data, values.nbytes)
+            return cupy.asarray(values)
+        table = kept((values.dtype, values.tobytes()), lambda: cupy.asarray(values.ravel()))
+        return self.copy(table).reshape(values.shape)
+
+    def copy(self, array: Array) -> Array:
+        if not (array.flags.c_contiguous and array.device == self.device and array.size):
+            return super().copy(array)
+        own = cupy.empty(array.shape, array.dtype)
+        own.data.copy_from_device_async(array.data, array.nbytes)
         return own
+
+    def adopt(self, array: Array) -> Array:
+        if not isinstance(array, cupy.ndarray) or array.device == self.device:
+            return array
+        with self.running():
+            return cupy.asarray(self.to_host(array))
+
+    def asarray(self, values: Array) -> Array:
+        if type(values) is cupy.ndarray and values.dtype in (self.dtype, self.complex_dtype):
+            return values
+        with self.running():
+            return super().asarray(values)
+
+    def reshape(self, array: Array, shape: Sequence[int]) -> Array:
+        if type(array) is cupy.ndarray and not array.flags.c_contiguous:
+            with self.running():  # it may need a copy
+                return array.reshape(shape)
+        return array.reshape(shape)
 
     def to_host(self, array: Array) -> Array:
         return cupy.asnumpy(array)
 
     def _beside(self, arrays: Sequence[Array]) -> Array:
-        alike = len({(array.dtype, len(array), array.shape[2:]) for array in arrays}) == 1
-        if len(arrays) > 1 and alike and all(map(copies.has_plain_rows, arrays)):
-            return copies.concatenate(arrays, axis=1)
+        if len(arrays) > 1 and copies.can_concatenate(arrays, axis=1):
+            return copies.concatenate([arrays], axis=1)[0]
         return super()._beside(arrays)
+
+    # Set-up
+
+    def on_grid(
+        self, formulas: Sequence[PointwiseFormula], axes: Sequence[Array]
+    ) -> list[Mapped] | None:
+        coordinates = [self._upload(x.reshape(1, 1, -1)) for x in axes]
+        return fused_on_grid(formulas, coordinates, self.dtype(0).dtype.char)
+
+    def outer_sum(self, first: Array, second: Array, third: Array) -> Array:
+        first, second, third = map(cupy.asarray, (first, second, third))
+        total = cupy.empty((len(first), len(second), len(third)), self.dtype)
+        planes = max(1, _SCRATCH // second.size)
+        for start in range(0, len(first), planes):
+            lines = (first[start : start + planes, None] * second).reshape(-1, second.shape[1])
+            total[start : start + planes] = (lines @ third.T).reshape(-1, *total.shape[1:])
+        return total
+
+    # Each of the rest is a single launch.
 
     def padded(self, array: Array, axes: Sequence[int]) -> Array:
         shape = [2 * n if axis in axes else n for axis, n in enumerate(array.shape)]
         return self.assign(self.zeros(shape, like=array), tuple(map(slice, array.shape)), array)
-
-    # Each of the rest is a single launch.
 
     def namespace(self, value: Array) -> Any:
         return SYMBOLS if type(value) is Symbol else self.xp

@@ -3,6 +3,7 @@
 import reprlib
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
 from numbers import Integral
@@ -25,6 +26,11 @@ _LIBRARIES = {
     "array_api_strict": ("array_api_strict", "base:Backend"),
 }
 _ALIASES = {"strict": "array_api_strict", "array-api-strict": "array_api_strict"}
+# The package named cupy has no wheel, and would try to compile.
+_CUPY_WHEELS = (
+    "pip install cupy-cuda12x or cupy-cuda13x, for the version of CUDA that nvidia-smi shows. "
+    "becalm's extras cuda12 and cuda13 bring CUDA's libraries too"
+)
 _MOST_OF_A_MACHINE = 2**16  # threads or GPUs: far beyond any, and within what libraries can count
 _PRECISIONS = {
     **dict.fromkeys(["float32", "complex64", "single"], "float32"),
@@ -103,7 +109,7 @@ def backend_devices() -> dict[str, list[str] | None]:
             found[name] = [str(device) for device in get_backend(name).devices()]
         except ImportError:
             found[name] = None
-        except ValueError:
+        except Exception:  # whatever a library makes of a broken driver, the others still work
             found[name] = []
     return found
 
@@ -118,7 +124,8 @@ def _known(name: object) -> str:
 
 def _make(library: str, *settings: Any) -> Backend:
     if library in _LIBRARIES and library not in sys.modules and find_spec(library) is None:
-        raise ImportError(f"backend {library!r} is not installed: pip install {library}")
+        advice = _CUPY_WHEELS if library == "cupy" else f"pip install {library}"
+        raise ImportError(f"backend {library!r} is not installed: {advice}")
     namespace, path = _LIBRARIES.get(library, (library, "base:Backend"))
     module, attribute = path.split(":")
     kind: type[Backend] = getattr(import_module(f"{__package__}.{module}"), attribute)
@@ -189,6 +196,7 @@ def other_backends_in_use() -> list[Backend]:
         for device in get_backend("torch").devices():
             precisions = ["float32"] if device == "mps" else ["float64", "float32"]
             found += [get_backend("torch", device=device, dtype=p) for p in precisions]
-    if "cupy" in sys.modules and sys.modules["cupy"].is_available():
-        found.append(get_backend("cupy"))
+    if "cupy" in sys.modules:
+        with suppress(InputError, ImportError):  # no driver, or no GPU that works
+            found.append(get_backend("cupy"))
     return found

@@ -52,3 +52,8 @@ class Space:
     def numbers(self, values: Array) -> Array:
         """The reverse of `read`. A second axis may hold a number for each component."""
         return self.backend.asarray(values.reshape(len(values), -1, 1))
+
+    def factor(self, values: Array) -> Array:
+        """`numbers`, or a plain number if all items agree, which needs no transfer."""
+        first, *others = values.tolist()
+        return self.numbers(values) if others.count(first) < len(others) else float(first)

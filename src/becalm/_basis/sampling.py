@@ -1,8 +1,14 @@
 """A field as the user gave it, turned into values on a basis."""
 
+import math
+import threading
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import Any
+from weakref import WeakValueDictionary
 
-from becalm._backends import Array, host, is_complex
+from becalm._backends import Array, Pass, host, is_complex
+from becalm._backends.batch import join
 from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import choose_backend, is_device_array
 from becalm._basis.basis import Basis
@@ -10,6 +16,8 @@ from becalm._model.checks import finite_values
 from becalm._model.fields import as_host_array, check_values
 from becalm._model.formula import may_have_walls, parse_formula
 from becalm._model.grid import host_coordinates
+
+_held: WeakValueDictionary[Hashable, Array] = WeakValueDictionary()
 
 
 def sample(name: str, value: Any, basis: Basis, real: bool) -> Array:
@@ -19,7 +27,9 @@ def sample(name: str, value: Any, basis: Basis, real: bool) -> Array:
         rows = [sample(name, entry, Basis(grid, backend), real) for entry in value]
         if any(map(is_complex, rows)):
             rows = [backend.as_complex(row) for row in rows]
-        return basis.xp.concat(rows, axis=1)
+        return backend.reshape(join(rows), (1, len(rows), -1))
+    if isinstance(value, str) and (found := on_device(name, [value], basis, real)):
+        return found[0]
     with backend.ranks.together():
         values = _local_values(name, value, basis)
     if isinstance(values, list | tuple) and len(values) == basis.components > 1:
@@ -34,6 +44,37 @@ def sample(name: str, value: Any, basis: Basis, real: bool) -> Array:
         check_values(name, values, basis.local_shape, components, real)
     padding = (1,) * (grid.ndim + 2 - values.ndim)
     return basis.spread(backend.reshape(backend.asarray(values), (*padding, *values.shape)))
+
+
+def on_device(name: str, texts: Iterable[str], basis: Basis, real: bool) -> list[Array]:
+    """The values of those formulas that the device can evaluate, and that are allowed.
+
+    The rest are left to the host, which also says what is wrong with them. While these arrays are
+    held, `sample` shares them.
+    """
+    backend, grid = basis.backend, basis.grid
+    if not backend.fuses:
+        return []
+    place = grid, real, backend.precision, str(backend.device), threading.get_ident()
+    known = {text: _held.get((text, place)) for text in texts}
+    new = [text for text, values in known.items() if values is None]
+    formulas = [
+        partial(_checked, parse_formula(name, t, grid.ndim), real and may_have_walls(t))
+        for t in new
+    ]
+    if new and (results := backend.on_grid(formulas, grid.axes)):
+        (faults,) = backend.fetch(join([result.maxima[0] for result in results]))
+        for text, ((values,), _, _), fault in zip(new, results, faults, strict=True):
+            if not (fault or (real and is_complex(values))):
+                known[text] = _held[text, place] = values
+    return [values for values in known.values() if values is not None]
+
+
+def _checked(function: Callable[..., Array], walls: bool, *coordinates: Array) -> Pass:
+    """The values, and whether any is not finite, nor +inf where that is a wall."""
+    values = 0 * coordinates[0] + function(*coordinates)  # a constant becomes a field too
+    allowed = values > -math.inf if walls else abs(values) < math.inf
+    return Pass([values], maxima=[1.0 - allowed])
 
 
 def _local_values(name: str, value: Any, basis: Basis) -> Any:

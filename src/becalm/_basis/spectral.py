@@ -66,7 +66,7 @@ class Modes:
             raise InputError(f"the Coulomb kernel needs a 3D grid, got one in {basis.grid.ndim}D")
         waves = [self.wavenumbers(axis) for axis in self.axes]
         waves[split] = waves[split][basis.backend.ranks.share(len(waves[split]))]
-        return basis.backend.asarray(truncated_coulomb(waves, basis.grid.lengths)[None, None])
+        return truncated_coulomb(basis.backend, waves, basis.grid.lengths)[None, None, ...]
 
 
 class Multiplier:

@@ -128,7 +128,11 @@ def info() -> None:
 def _print_info() -> None:
     print(f"becalm {__version__}, on {default_threads()} threads\n\nBackends")
     for name, devices in backend_devices().items():
-        found = "not installed" if devices is None else ", ".join(devices) or "no CUDA device"
+        found = (
+            "not installed"
+            if devices is None
+            else ", ".join(devices) or "no CUDA device that works"
+        )
         print(f"  {name:18}{found}")
     print("\nFFT providers")
     for name, installed in fft_providers().items():

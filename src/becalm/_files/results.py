@@ -162,7 +162,9 @@ def _read_state(file: Any, requested: str | Backend | None, estimator: Estimator
         return {k: value if value.ndim else backend.scalar(value) for k, value in moved.items()}
 
     observables = placed(summary.observables) | {"energies": placed(summary.energies)}
-    for name, field in (("psi", psi), ("density", basis.density(psi))):
+    with backend.running():
+        density = basis.density(psi)
+    for name, field in (("psi", psi), ("density", density)):
         (observables[name],) = shown_fields(problem, basis, field)
     origin = Origin(
         basis, basis.flat(backend.asarray(potential[None])), summary.settings, estimator

@@ -25,7 +25,8 @@ def _indicator(compare: Operation) -> Operation:
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    return np.asarray(base) ** exponent  # unlike Python's **, a negative base gives NaN
+    # Unlike Python's **, NumPy's gives NaN for a negative base.
+    return (np.asarray(base) if np.isscalar(base) else base) ** exponent
 
 
 def _multiply_walls(a: Array, b: Array) -> Array:
@@ -190,7 +191,8 @@ def _finite(value: float | complex) -> float | complex:
 def _evaluate(node: Node, variables: Mapping[str, Array]) -> Array:
     try:
         with np.errstate(all="ignore"):  # whoever uses the values checks that they are finite
-            return np.asarray(_value(node, variables))
+            value = _value(node, variables)
+            return np.asarray(value) if np.isscalar(value) else value
     except TypeError as error:
         raise InputError("a function of real numbers was given a complex one") from error
 
@@ -208,7 +210,7 @@ def may_have_walls(field: object) -> bool:
 
 @lru_cache(maxsize=64)
 def parse_formula(name: str, text: str, dimensions: int) -> Callable[..., Array]:
-    """The function of host coordinates that the argument called `name` spells out."""
+    """The function that the argument called `name` spells out, of host coordinates or symbols."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"{name} is a formula of {len(text)} characters, too long for the length limit of "

@@ -84,15 +84,18 @@ class Preconditioner(Batched):
 
 def _alpha(hamiltonian: Hamiltonian, point: Point, trap: Array, kinetic: Array) -> Array:
     """The energy at which the state's own excitations begin."""
-    basis, xp = hamiltonian.basis, hamiltonian.basis.xp
+    basis = hamiltonian.basis
 
-    def formula(psi: Array, trap: Array) -> Pass:
+    def formula(psi: Array, trap: Array, kinetic: Array) -> Pass:
+        def then(stiffness: Array, height: Array) -> list[Array]:
+            xp, highest = basis.backend.namespace(height), basis.highest_kinetic
+            alpha = _KINETIC_ENERGIES * abs(kinetic) + basis.total(stiffness) + basis.lowest_kinetic
+            # Short waves high on the trap's walls are damped twice over, which a larger α relieves.
+            doubly_damped = xp.where(height < highest, positive(height), highest)
+            return [xp.maximum(alpha, _RELIEF * (alpha * doubly_damped) ** 0.5)]
+
         density = abs2(psi)
         stiffness = hamiltonian.mean_field.stiffness(density)
-        return Pass(dots=[(density, stiffness)], maxima=[trap - point.multipliers])
+        return Pass(dots=[(density, stiffness)], maxima=[trap - point.multipliers], then=then)
 
-    _, (stiffness,), (height,) = basis.map(formula, point.x, trap)
-    alpha = _KINETIC_ENERGIES * abs(kinetic) + basis.total(stiffness) + basis.lowest_kinetic
-    # Short waves high on the trap's walls are damped twice over, which a larger α relieves.
-    doubly_damped = xp.minimum(positive(height), xp.full_like(height, basis.highest_kinetic))
-    return xp.maximum(alpha, _RELIEF * (alpha * doubly_damped) ** 0.5)
+    return basis.map(formula, point.x, trap, kinetic).sums[0]

@@ -46,6 +46,12 @@ class PairTerm(Term):
     def _bind(cls, basis: Basis, terms: Sequence[Self]) -> BoundTerm:
         return _BoundPair(basis, terms)
 
+    @classmethod
+    def _kernels(cls, basis: Basis, terms: Sequence[Self], waves: Modes) -> Array:
+        """Those of a batch whose items differ. A user's code may not take arrays of parameters."""
+        zeros = 0 * waves.squared()  # a kernel may lack some axes
+        return basis.xp.concat([term.kernel(waves) + zeros for term in terms])
+
 
 class FreeWaves(Modes):
     """The waves of a state that has shrunk by a factor, in space with no box."""
@@ -77,15 +83,13 @@ class _BoundPair(BoundTerm):
         self.traits = terms[0]._traits._replace(open_axes=every_axis)
 
     def _kernel_at(self, waves: Modes) -> Array:
-        kernels = [term.kernel(waves) for term in distinct(self.basis, self._terms)]
-        if len(kernels) == 1:
-            return kernels[0]
-        zeros = 0 * waves.squared()  # a kernel may lack some axes
-        return self.basis.xp.concat([kernel + zeros for kernel in kernels])
+        first, *others = terms = distinct(self.basis, self._terms)
+        return first._kernels(self.basis, terms, waves) if others else first.kernel(waves)
 
     @cached_property
     def _kernel(self) -> Array:
-        return self._kernel_at(Modes(self.basis, real=True, padded=True))
+        kernel = self._kernel_at(Modes(self.basis, real=True, padded=True))
+        return self.basis.backend.fft.hermitian(kernel, self.basis.grid.ndim)
 
     def on(self, basis: Basis) -> Self:
         twin, kernel = super().on(basis), vars(self).get("_kernel")

@@ -93,14 +93,23 @@ def samplers(jobs: Sequence[Job], assembly: Assembly) -> list[Sampler | None]:
                 values = lowered(basis, sample("potential", tuple(rows), basis, real=True), offsets)
         except Exception:  # a function may be tied to the grid, as by an array that it closes over
             return None
+        if all(map(is_continuous, potential)):
+            return values
         known = basis.column([float(is_continuous(entry)) for entry in potential]) > 0
         return basis.xp.where(known, values, implied)
 
+    def sampler(potential: Any, offsets: Array) -> Sampler | None:
+        fields = list(leaves(potential))
+        if not any(map(is_continuous, fields)):
+            return None
+        formulas = [field for field in fields if isinstance(field, str)]
+        made = Sampler(partial(between_points, potential, offsets), formulas)
+        key = tuple(field if isinstance(field, str) else id(field) for field in fields)
+        return shared.setdefault(key, made)
+
+    shared: dict[tuple[Any, ...], Sampler] = {}
     return [
-        partial(between_points, job.problem.potential, assembly.offsets[n : n + 1])
-        if any(map(is_continuous, leaves(job.problem.potential)))
-        else None
-        for n, job in enumerate(jobs)
+        sampler(job.problem.potential, assembly.offsets[n : n + 1]) for n, job in enumerate(jobs)
     ]
 
 

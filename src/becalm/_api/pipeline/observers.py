@@ -76,9 +76,10 @@ class Callback:
 
     def _state(self, snapshot: Snapshot, index: int, item: int) -> Array:
         basis = self._finest.basis
-        psi = carry(take(snapshot, host.array([index])), self._finest.take(host.array([item])))
-        psi = basis.backend.as_complex(psi) if self._complex_start else psi
-        return shown_fields(self._problem, basis, 1 * psi)[0]  # a copy, which the user may change
+        with basis.backend.running():  # a step may be asked for its state after the solve
+            psi = carry(take(snapshot, host.array([index])), self._finest.take(host.array([item])))
+            psi = basis.backend.as_complex(psi) if self._complex_start else psi
+            return shown_fields(self._problem, basis, 1 * psi)[0]  # a copy, which the user may keep
 
 
 class Progress:

@@ -53,6 +53,17 @@ class CuPyFFT(FFT):
             return _by_matrix(x, axis, scipy.fft.idst if sine else scipy.fft.idct)
         return _by_fft(x, axis, sine, _INVERSE)
 
+    def hermitian(self, symbol: Array, axes: int) -> Array:
+        """cuFFT does not drop that part, but leaves the result undefined."""
+        others = tuple(range(-min(axes, getattr(symbol, "ndim", 0)), -1))
+        if not others or symbol.shape[-1] == 1:
+            return symbol
+        ends = ..., slice(None, None, symbol.shape[-1] - 1)
+        opposite = cupy.roll(cupy.flip(symbol[ends], others), (1,) * len(others), others)
+        symbol = symbol.copy()
+        symbol[ends] = 0.5 * (symbol[ends] + opposite)
+        return symbol
+
     def _complex(self, x: Array, axes: Axes, direction: int) -> Array:
         x = x if is_complex(x) else x.astype(x.dtype.char.upper())
         swapped = len(axes) == 1 and axes[0] < x.ndim - 1

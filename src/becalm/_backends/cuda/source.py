@@ -7,24 +7,30 @@ pass is a single launch, and its round-off is the same in every run and every ba
 
 from collections.abc import Iterator
 from itertools import accumulate
+from typing import NamedTuple
 
 from becalm._backends.kernels.tracing import FUNCTIONS, Kind, Program, Stage, Value
 
 _EXPRESSIONS = {
     **{sign: f"{{0}} {sign} {{1}}" for sign in "+-*/"},
-    **{sign: f"real_t({{0}} {sign} {{1}})" for sign in ("<", "<=", ">", ">=", "==", "!=")},
+    **{
+        sign: f"real_t({{0}} {sign} {{1}})"
+        for sign in ("<", "<=", ">", ">=", "==", "!=", "&&", "||")
+    },
     **{name: f"{name}({{0}})" for name in (*FUNCTIONS, "rsqrt", "conj", "abs")},
     **{name: f"{name}({{0}}, {{1}})" for name in ("pow", "atan2", "maximum", "minimum")},
     "negative": "-{0}",
     "real": "{0}.real()",
     "imag": "{0}.imag()",
     "complex": "complex<real_t>({0}, {1})",
-    "where": "{0} != 0 ? {1} : {2}",
+    "where": "{0} ? {kind}({1}) : {kind}({2})",
+    "sign": "{0} > 0 ? 1 : {0} < 0 ? -1 : {0}",
 }
 
 _PREAMBLE = """\
 #include <cupy/complex.cuh>
-typedef %(real)s real_t;
+typedef %(computed)s real_t;
+typedef %(stored)s stored_t;
 typedef long long index_t;
 
 // Unlike CUDA's max and min, these keep a NaN.
@@ -49,11 +55,15 @@ __device__ inline void reduce_block(real_t* totals) {
   extern __shared__ real_t table[];
   real_t* own = table + threadIdx.x;
   for (int n = 0; n < TOTALS; ++n) own[n * blockDim.x] = totals[n];
-  for (unsigned half = blockDim.x / 2; half; half /= 2) {
+  for (unsigned width = blockDim.x, next; width > 1; width = next) {
+    next = (width + 15) / 16;
     __syncthreads();
-    if (threadIdx.x < half)
-      for (int n = 0; n < TOTALS; ++n)
-        own[n * blockDim.x] = totals[n] = joined(n, totals[n], own[n * blockDim.x + half]);
+    if (threadIdx.x >= next) continue;
+    for (int n = 0; n < TOTALS; ++n) {
+      for (unsigned other = next; other < width; other += next)
+        totals[n] = joined(n, totals[n], own[n * blockDim.x + other]);
+      own[n * blockDim.x] = totals[n];
+    }
   }
 }
 
@@ -88,19 +98,32 @@ def reduced_numbers(program: Program) -> int:
     return sum(value.components for value in program.values if value.operation in ("sum", "max"))
 
 
-def kernel_source(program: Program, real: str) -> str:
-    """The kernel `fused(points, blocks, [partial, done,] *arguments, *results)`.
+class Layout(NamedTuple):
+    """The C types that are computed in and stored, and whether each item has its own numbers."""
+
+    computed: str
+    stored: str
+    numbers_in_table: bool = False
+
+
+def kernel_source(program: Program, layout: Layout) -> str:
+    """The kernel `fused(points, blocks, [partial, done,] [numbers,] *arguments, *results)`.
 
     An array is a pointer and its three strides, in bytes.
     """
-    return "\n".join(_Writer(program).lines(real)) + "\n"
+    return "\n".join(_Writer(program, layout).lines()) + "\n"
 
 
 class _Writer:
     """Value n is the variable `vn`, which is an array if it has several components."""
 
-    def __init__(self, program: Program) -> None:
-        self._values, self._results = program
+    def __init__(self, program: Program, layout: Layout) -> None:
+        (self._values, self._results), self._layout = program, layout
+        numbers = [n for n, value in enumerate(self._values) if value.operation == "number"]
+        self._numbers = {
+            n: f"numbers[item * {len(numbers)} + {column}]" if layout.numbers_in_table else f"a{n}"
+            for column, n in enumerate(numbers)
+        }
         sums, maxima = (
             [n for n, value in enumerate(self._values) if value.operation == operation]
             for operation in ("sum", "max")
@@ -109,8 +132,8 @@ class _Writer:
         self._slots = dict(zip(sums + maxima, starts, strict=False))
         self._sizes = {"sums": starts[len(sums)], "totals": starts[-1]}
 
-    def lines(self, real: str) -> Iterator[str]:
-        yield _PREAMBLE % {"real": real}
+    def lines(self) -> Iterator[str]:
+        yield _PREAMBLE % self._layout._asdict()
         if self._slots:
             yield _REDUCTION % self._sizes
         yield f'extern "C" __global__ void fused({", ".join(self._parameters())}) {{'
@@ -135,11 +158,13 @@ class _Writer:
         yield "index_t points, index_t blocks"
         if self._slots:
             yield "real_t* partial, unsigned* done"
+        if self._layout.numbers_in_table:
+            yield "const double* numbers"
         for n, value in enumerate(self._values):
-            if value.operation == "number":
-                yield f"double a{n}"
-            elif not value.operands:
+            if value.operation in ("array", "matrix"):
                 yield array("const char*", f"a{n}")
+            elif value.operation == "number" and not self._layout.numbers_in_table:
+                yield f"double a{n}"
         yield from (array("char*", f"r{n}") for n in range(len(self._results)))
 
     def _definitions(self, stage: Stage) -> Iterator[str]:
@@ -157,14 +182,18 @@ class _Writer:
             if operation == "@":
                 term = f"{_entry('const real_t', f'a{operands[0]}', 'k')} * {term}"
             return f"{target} = real_t(0); {_for_each('k', count, f'{target} += {term};')}"
+        names = [self._name(operand) for operand in operands]
         if operation == "number":
-            return f"{target} = real_t(a{n});"
+            return f"{target} = real_t({self._numbers[n]});"
+        if operation == "axis":
+            place = f"i / index_t({names[1]}) % index_t({names[2]})"
+            return f"{target} = {_entry('const real_t', f'a{operands[0]}', place)};"
         if operation == "array":
             point = "i" if value.stage == Stage.LOOP else "0"
             return f"{target} = {_entry(f'const {_type(value)}', f'a{n}', point)};"
         if n in self._slots:
             return f"{target} = totals[{self._slots[n]} + c];"
-        return f"{target} = {_EXPRESSIONS[operation].format(*map(self._name, operands))};"
+        return f"{target} = {_EXPRESSIONS[operation].format(*names, kind=_type(value))};"
 
     def _accumulation(self, n: int) -> str:
         (operand,) = self._values[n].operands
@@ -175,15 +204,16 @@ class _Writer:
     def _stores(self, stage: Stage) -> Iterator[str]:
         for place, n in enumerate(self._results):
             if (value := self._values[n]).stage == stage:
-                entry = _entry(_type(value), f"r{place}", "i" if stage == Stage.LOOP else "0")
-                yield _for_each("c", value.components, f"{entry} = {self._name(n)};")
+                kind = _type(value, "stored_t")
+                entry = _entry(kind, f"r{place}", "i" if stage == Stage.LOOP else "0")
+                yield _for_each("c", value.components, f"{entry} = {kind}({self._name(n)});")
 
     def _name(self, n: int, component: str = "c") -> str:
         return f"v{n}[{component}]" if self._values[n].components > 1 else f"v{n}"
 
 
-def _type(value: Value) -> str:
-    return "complex<real_t>" if value.kind == Kind.COMPLEX else "real_t"
+def _type(value: Value, real: str = "real_t") -> str:
+    return f"complex<{real}>" if value.kind == Kind.COMPLEX else real
 
 
 def _entry(kind: str, array: str, last: str) -> str:

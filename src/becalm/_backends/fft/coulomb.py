@@ -9,22 +9,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from becalm._backends.base import Backend
 from becalm._backends.kernels.pointwise import Array
 
 _STEP = 0.25
 
 
-def truncated_coulomb(waves: Sequence[Array], reach: Sequence[float]) -> Array:
+def truncated_coulomb(backend: Backend, waves: Sequence[Array], reach: Sequence[float]) -> Array:
     """On the product of three host vectors of wavenumbers, cut off beyond ±reach on each axis."""
     # A table of times that ignores the wavenumbers is the same on every rank.
     times = np.exp(
         np.arange(np.log(1e-22 * min(reach) ** 2), np.log(1e28 * max(reach) ** 2), _STEP)
     )
     first, second, third = (_heat(k, times, size) for k, size in zip(waves, reach, strict=True))
-    kernel = np.empty([len(k) for k in waves])
-    for plane, weights in zip(kernel, first * (_STEP * times), strict=True):
-        np.matmul(second * weights, third.T, out=plane)
-    return kernel
+    return backend.outer_sum(first * (_STEP * times), second, third)
 
 
 def _heat(waves: Array, times: Array, reach: float) -> Array:

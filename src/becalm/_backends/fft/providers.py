@@ -65,6 +65,13 @@ class FFT:
         spectrum = xp.concat([absent, modes] if sine else [modes, absent], axis=axis)
         return cut(self.irfft(spectrum, (axis,), (2 * n,)), axis, 0, n)
 
+    def hermitian(self, symbol: Array, axes: int) -> Array:
+        """A real symbol over the last axes of a padded, halved spectrum, made fit for `irfft`.
+
+        That should drop any part of the symbol that is odd in k, which shows on the Nyquist planes.
+        """
+        return symbol
+
     def upload(self, values: Array, dtype: Any, device: Any) -> Array:
         return self.xp.asarray(values, dtype=dtype, device=device)
 
@@ -106,7 +113,7 @@ _BUILT_IN = {
     "scipy": _Entry("fft.libraries:PocketFFT", "numpy", "scipy", ""),
     "numpy": _Entry("fft.providers:FFT", "numpy", "numpy", ""),
     "torch": _Entry("fft.libraries:TorchFFT", "torch", "torch", "torch"),
-    "cupy": _Entry("cuda.fft:CuPyFFT", "cupy", "cupyx", "cupy"),
+    "cupy": _Entry("cuda.fft:CuPyFFT", "cupy", "cupyx", "cuda12' or 'cuda13"),
     "xp": _Entry("fft.providers:FFT", None, "numpy", ""),
     "ducc": _Entry("fft.optional:DuccFFT", "numpy", "ducc0", "ducc"),
     "fftw": _Entry("fft.optional:FFTW", "numpy", "pyfftw", "fftw"),

@@ -4,17 +4,21 @@ Arrays and numbers become arguments, so one record serves every grid, batch and 
 A formula that does more than can be recorded raises an exception, and is then left to its library.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from becalm._backends.kernels.pointwise import Array, PointwiseFormula
 
-_OF_ONE = "sqrt exp expm1 log log1p log2 log10 sin cos tan sinh cosh tanh asin acos atan asinh"
-FUNCTIONS = *_OF_ONE.split(), "atan2", "maximum", "minimum"
+_ANALYTIC = "sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"
+_REAL = "expm1 log1p log2 log10 asin acos atan asinh floor ceil sign atan2 maximum minimum"
+FUNCTIONS = *_ANALYTIC, *_REAL.split()
+_TAKE_COMPLEX = {*_ANALYTIC, *"+-*/", "negative", "abs", "real", "imag", "conj", "where"}
+_WHOLE = range(1, 101)  # the powers of a complex number that are products, as in NumPy
 
 
 class Kind(IntEnum):
@@ -37,6 +41,14 @@ class Value(NamedTuple):
     stage: Stage
 
 
+class Axis(NamedTuple):
+    """A coordinate as a flat field: each of its values stands for `repeats` points in a row."""
+
+    values: Array  # of shape (1, 1, n)
+    repeats: int
+    points: int
+
+
 class Program(NamedTuple):
     values: tuple[Value, ...]
     results: tuple[int, ...]
@@ -53,6 +65,7 @@ class Trace(NamedTuple):
 
 class _Tape:
     def __init__(self, like: Array) -> None:
+        like = like.values if type(like) is Axis else like
         self.array_type, real = type(like), like.dtype.char.lower()
         if real not in "fd":
             raise TypeError("only floating-point arrays can be traced")
@@ -70,11 +83,19 @@ class _Tape:
     def lift(self, value: Any) -> "Symbol":
         if type(value) is Symbol:
             return value
-        if isinstance(value, float | int | np.floating):
+        if isinstance(value, np.ndarray | np.generic) and not value.ndim:
+            value = value.item()
+        if isinstance(value, float | int):
             self.arguments.append(float(value))
             return self.add("number", (), 1, Kind.REAL, Stage.BEFORE)
         if isinstance(value, complex):
             return self.apply("complex", value.real, value.imag, kind=Kind.COMPLEX)
+        if type(value) is Axis:
+            self.points = _broadcast(self.points, value.points)
+            length = self._argument(value.values).shape[2]
+            table = self.add("matrix", (), 1, Kind.REAL, Stage.BEFORE)
+            operands = table.place, self.lift(value.repeats).place, self.lift(length).place
+            return self.add("axis", operands, 1, Kind.REAL, Stage.LOOP)
         value = self._argument(value)
         if value.shape[2] == 1:
             return self.add("array", (), value.shape[1], self._kind(value), Stage.BEFORE)
@@ -107,7 +128,8 @@ class _Tape:
                     raise TypeError("a sum cannot be used in the pass that yields it")
                 stage = its_stage
             widest = its_kind if its_kind > widest else widest
-        if not widest or (widest == Kind.COMPLEX and operation not in _TAKE_COMPLEX):
+        of_truths = widest == Kind.TRUTH and kind != Kind.TRUTH
+        if of_truths or (widest == Kind.COMPLEX and operation not in _TAKE_COMPLEX):
             raise TypeError(f"{operation} cannot be traced for values of this type")
         return self.add(
             operation, tuple(places), components, widest if kind is None else kind, stage
@@ -130,9 +152,6 @@ class _Tape:
         return self.add(operation, (symbol.place,), components, Kind.REAL, Stage.AFTER)
 
 
-_TAKE_COMPLEX = {"+", "-", "*", "/", "negative", "abs", "real", "imag", "conj"}
-
-
 def _broadcast(length: int, other: int) -> int:
     if length != other and min(length, other) != 1:
         raise TypeError("these shapes do not broadcast")
@@ -151,7 +170,6 @@ class Symbol:
     """Stands for an array of shape (batch, components, points)."""
 
     __slots__ = "place", "tape", "value"
-    __array_ufunc__ = None  # makes arrays defer to the reflected operators
 
     def __init__(self, tape: _Tape, place: int, value: Value) -> None:
         self.tape, self.place, self.value = tape, place, value
@@ -170,14 +188,27 @@ class Symbol:
         _reflected("pow"),
     )
 
+    __and__, __or__ = _operator("&&", Kind.TRUTH), _operator("||", Kind.TRUTH)
+
     def __pow__(self, power: Any) -> "Symbol":
         if isinstance(power, float | int) and power in (2, 0.5, -0.5):
-            return (
-                self * self
-                if power == 2
-                else self.tape.apply("sqrt" if power > 0 else "rsqrt", self)
-            )
+            root = "sqrt" if power > 0 else "rsqrt"
+            return self * self if power == 2 else self.tape.apply(root, self)
+        if self.value.kind == Kind.COMPLEX and isinstance(power, float | int) and power in _WHOLE:
+            return math.prod([self] * (int(power) - 1), start=self)
         return self.tape.apply("pow", self, power)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        """NumPy's functions work on symbols. CuPy's operators come here too."""
+        if method != "__call__" or options or ufunc.__name__ not in _UFUNCS:
+            return NotImplemented
+        return _UFUNCS[ufunc.__name__](*operands)
+
+    def __array_function__(self, function: Any, types: Any, operands: Any, options: Any) -> Any:
+        return SYMBOLS.where(*operands) if function is np.where else NotImplemented
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("a symbol has no values")
 
     def __rmatmul__(self, matrix: Array) -> "Symbol":
         return self.tape.multiply(matrix, self)
@@ -212,12 +243,19 @@ class Symbol:
         return self.tape.apply(name, self, kind=kind) if self.value.kind == Kind.COMPLEX else self
 
 
-def _function(name: str) -> Callable[..., Symbol]:
+def _function(name: str, kind: Kind | None = None) -> Callable[..., Symbol]:
     def call(*operands: Any) -> Symbol:
         tape = next(operand.tape for operand in operands if type(operand) is Symbol)
-        return tape.apply(name, *operands)
+        return tape.apply(name, *operands, kind=kind)
 
     return call
+
+
+def _where(condition: Any, chosen: Any, otherwise: Any) -> Symbol:
+    tape = next(each.tape for each in (condition, chosen, otherwise) if type(each) is Symbol)
+    options = tape.lift(chosen), tape.lift(otherwise)
+    kind = max(option.value.kind for option in options)
+    return tape.apply("where", tape.lift(condition) != 0, *options, kind=kind)
 
 
 def _total(symbol: Symbol, axis: int, keepdims: bool) -> Symbol:
@@ -227,14 +265,31 @@ def _total(symbol: Symbol, axis: int, keepdims: bool) -> Symbol:
     return symbol.tape.add("total", (symbol.place,), 1, kind, stage)
 
 
-SYMBOLS = SimpleNamespace(
-    **{name: _function(name) for name in (*FUNCTIONS, "where")},
+SYMBOLS: Any = ModuleType("symbols", "The part of the array API that works on symbols.")
+vars(SYMBOLS).update(
+    {name: _function(name) for name in FUNCTIONS},
+    where=_where,
     abs=abs,
     pow=pow,
     square=lambda symbol: symbol * symbol,
     sum=_total,
 )
-"""The part of the array API that works on symbols."""
+
+_ARITHMETIC = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "negative": "negative"}
+_COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="}
+_TESTS = {"equal": "==", "not_equal": "!=", "bitwise_and": "&&", "bitwise_or": "||"}
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(SYMBOLS, name) for name in (*FUNCTIONS, "square")},
+    **{f"arc{name[1:]}": _function(name) for name in ("asin", "acos", "atan", "atan2", "asinh")},
+    **{name: _function(sign) for name, sign in _ARITHMETIC.items()},
+    **{name: _function(sign, Kind.TRUTH) for name, sign in (_COMPARISONS | _TESTS).items()},
+    "absolute": abs,
+    "positive": lambda symbol: symbol,
+    "isinf": lambda symbol: abs(symbol) == math.inf,
+    "heaviside": lambda symbol, middle: _where(symbol == 0, middle, 0.5 + 0.5 * np.sign(symbol)),
+    "power": lambda a, b: a**b if type(a) is Symbol else b.__rpow__(a),
+    "matmul": lambda matrix, symbol: symbol.__rmatmul__(matrix),
+}
 
 
 def trace(formula: PointwiseFormula, fields: Sequence[Array], weight: float = 1.0) -> Trace:
