@@ -11,35 +11,37 @@ from operator import itemgetter
 from pathlib import Path
 
 import becalm
-from benchmarks.cases import CASES, cube
+from benchmarks.cases import CASES
 from benchmarks.report import add_write_option, hardware, publish, table, timed
 
 # What the projection assumes of a network: bytes a second for each rank, and seconds a message.
 BANDWIDTH, LATENCY = 0.4e9, 5e-6
 LARGE = 1024
+# By how much the box is moved. Off centre no mirror symmetry helps, as none would on a large grid.
+SHIFTS = {"symmetric": 0.0, "off centre": 0.1}
 
 
-def on_each_rank(n):
+def lattice(n, shift):
+    return CASES["lattice-3d"].replace(grid=becalm.Grid([(shift - 8, shift + 8)] * 3, [n] * 3))
+
+
+def on_each_rank(n, shift):
     """Solve on one thread, counting what this rank sends in its transposes."""
     from mpi4py import MPI
 
     backend = becalm.get_backend(comm=MPI.COMM_WORLD, threads=1)
-    problem, transpose, sent = CASES["lattice-3d"], backend.ranks.transpose, []
+    transpose, sent = backend.ranks.transpose, []
 
     def counted(array, *arguments, **keywords):
         sent.append(array.nbytes)
         return transpose(array, *arguments, **keywords)
 
     backend.ranks.transpose = counted
-    becalm.solve(
-        problem.replace(grid=cube(8, 112, 112, 112)), backend=backend, tol=1e-5
-    )  # warms up
+    becalm.solve(lattice(112, shift), backend=backend, tol=1e-5)  # warms up
     runs = []
     for _ in range(3):
         sent.clear()
-        seconds, state = timed(
-            lambda: becalm.solve(problem.replace(grid=cube(8, n, n, n)), backend=backend)
-        )
+        seconds, state = timed(lambda: becalm.solve(lattice(n, shift), backend=backend))
         runs.append(seconds)
         energy = float(state.energy)
         del state
@@ -51,7 +53,7 @@ def on_each_rank(n):
         )
 
 
-def launch(ranks, n):
+def launch(ranks, n, shift):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     command = [
         mpiexec,
@@ -60,7 +62,7 @@ def launch(ranks, n):
         sys.executable,
         "-m",
         "benchmarks.ranks",
-        "--rank",
+        f"--on-each-rank={shift}",
         "--points",
         str(n),
     ]
@@ -95,30 +97,32 @@ def projection(one, two, n):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=192)
-    parser.add_argument("--rank", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--on-each-rank", type=float, help=argparse.SUPPRESS)
     add_write_option(parser)
     options = parser.parse_args()
-    if options.rank:
-        on_each_rank(options.points)
+    if options.on_each_rank is not None:
+        on_each_rank(options.points, options.on_each_rank)
         return
-    # They take turns, so that a busy spell hits both.
-    turns = [[launch(ranks, options.points) for ranks in (1, 2)] for _ in range(3)]
-    one, two = (min(runs, key=itemgetter("seconds")) for runs in zip(*turns, strict=True))
-    rows = [
-        [
-            ranks,
-            f"{run['seconds']:.1f}",
-            f"{one['seconds'] / run['seconds']:.2f}×",
-            f"{run['MiB']:.0f}",
+    rows = []
+    for case, shift in SHIFTS.items():
+        # They take turns, so that a busy spell hits both.
+        turns = [[launch(ranks, options.points, shift) for ranks in (1, 2)] for _ in range(3)]
+        one, two = (min(runs, key=itemgetter("seconds")) for runs in zip(*turns, strict=True))
+        rows += [
+            [
+                case,
+                ranks,
+                f"{run['seconds']:.2f}",
+                f"{one['seconds'] / run['seconds']:.2f}×",
+                f"{run['MiB']:.0f}",
+                f"{run['energy']:.12f}",
+            ]
+            for ranks, run in ((1, one), (2, two))
         ]
-        for ranks, run in ((1, one), (2, two))
-    ]
-    for row, run in zip(rows, (one, two), strict=True):
-        row += [f"{run['MiB'] / one['MiB']:.0%}", f"{run['energy']:.12f}"]
-    text = table(["Ranks", "Seconds", "Speed", "Peak MiB a rank", "Of one rank's", "Energy"], rows)
+    text = table(["Box", "Ranks", "Seconds", "Speed", "Peak MiB a rank", "Energy"], rows)
     text += (
-        f"\nAt {options.points}³, on {hardware()}. The two ranks made {two['transposes']} "
-        f"transposes, of {two['bytes'] / 1e9:.1f} GB in all.\n"
+        f"\nAt {options.points}³, on {hardware()}. Off centre, the two ranks made "
+        f"{two['transposes']} transposes, of {two['bytes'] / 1e9:.1f} GB in all.\n"
     )
     publish("ranks", text, options.write)
     publish("projection", projection(one, two, options.points), options.write)
