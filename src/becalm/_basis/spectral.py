@@ -66,7 +66,8 @@ class Modes:
             raise InputError(f"the Coulomb kernel needs a 3D grid, got one in {basis.grid.ndim}D")
         waves = [self.wavenumbers(axis) for axis in self.axes]
         waves[split] = waves[split][basis.backend.ranks.share(len(waves[split]))]
-        return truncated_coulomb(basis.backend, waves, basis.grid.lengths)[None, None, ...]
+        kernel = truncated_coulomb(basis.backend, waves, basis.grid.lengths)
+        return basis.backend.reshape(kernel, (1, 1, *kernel.shape))
 
 
 class Multiplier:
