@@ -113,7 +113,7 @@ def test_each_rule_for_kappa_to_the_default_tolerance(backend, kappa):
     ids=["attractive", "immiscible"],
 )
 def test_searches(backend, problems):
-    states = assert_each_is_its_lone_solve(problems, starts=6, seed=2, backend=backend)
+    states = assert_each_is_its_lone_solve(problems, starts=6, seed=3, backend=backend)
     assert max(len(state.minima) for state in states) > 1
 
 
@@ -153,7 +153,7 @@ def test_offsets_noise_walls_and_empty_wells_belong_to_their_items(backend):
 @pytest.mark.parametrize("method", [None, RLBFGS(), SLP(0.1)], ids=repr)
 def test_items_advance_together_and_cost_nothing_once_they_stop(place, method):
     backend, seen = with_recorded_transforms(place)
-    problems = [LINE.replace(beta=beta) for beta in np.linspace(0, 60, 12)]
+    problems = [LINE.replace(beta=5 * n, potential=f"{TRAP} + {n} * sin(x)^2") for n in range(12)]
     tol = 1e-4 if isinstance(method, SLP) else None
     lone = []
     for problem in problems:

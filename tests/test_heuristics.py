@@ -7,7 +7,7 @@ from pytest import approx
 from recording import quietly, record_calls, with_recorded_transforms
 from scipy.linalg import null_space
 
-from becalm import RLBFGS, Problem, find_vortices, get_backend, solve
+from becalm import RLBFGS, Grid, Problem, find_vortices, get_backend, solve
 from becalm._ground.levels import Levels, Scattered
 from becalm._ground.multilevel import Plan
 from becalm._ground.run import Candidate, Minimum, Run
@@ -47,6 +47,13 @@ def test_the_preconditioner_keeps_the_condition_number_small_on_any_grid(potenti
     )
     assert fine < 10 < 100 < plain
     assert fine < 2 * coarse
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "dirichlet", "neumann"])
+@pytest.mark.parametrize("points", [127, 256])
+def test_in_1d_the_preconditioner_is_nearly_the_hessian_whatever_the_ends(boundary, points):
+    problem = Problem(Grid((0, 12), points, boundary), "3 * sin(pi * x / 2)^2", 40)
+    assert conditions(problem)[1] < 1.7
 
 
 def test_a_gas_that_turns_fast_is_preconditioned_in_its_frame():

@@ -22,7 +22,7 @@ from becalm._basis.basis import Basis
 from becalm._basis.resample import resample
 from becalm._operators.energy import Energy, evaluate
 from becalm._operators.hessian import Hessian
-from becalm._operators.preconditioner import Preconditioner
+from becalm._operators.preconditioner import preconditioner_at
 from becalm._operators.relaxed import RelaxedEnergy
 from becalm._terms.contact import TruncatedQuartic
 from benchmarks.baseline import Baseline
@@ -138,7 +138,7 @@ def test_the_preconditioner_is_symmetric_and_positive(backend, model, omega):
     problem = MODELS[model].replace(omega=omega)
     operator, psi = hamiltonian_of(problem, backend), smooth_state(problem) ** (0.3 if omega else 1)
     wide = operator.sphere.normalise(flat(operator, psi))  # so that fast rotation takes the frame
-    precondition = Preconditioner(operator, evaluate(operator, wide))
+    precondition = preconditioner_at(operator, evaluate(operator, wide))
     noise = np.random.default_rng(0).normal(size=(2, *psi.shape))
     a, b = (flat(operator, rough * np.exp(1j * noise[0]) if omega else rough) for rough in noise)
     product = partial(inner, problem.grid)

@@ -14,6 +14,8 @@ from becalm._backends.batch import Batched, choose, put
 class LinearSystem(Batched):
     """A·x = source within A's subspace. `rough` gives an operator's twin in single precision."""
 
+    nonlinearity = 0.0
+
     def __init__(self, operator: Operator, source: Array, rough: Callable[..., Operator]) -> None:
         self._operator, self._rough, self.space = operator, rough, operator.space
         self.source_norm = self.space.norm(source)

@@ -159,6 +159,8 @@ class Iterate(Batched):
 
     # What iterative refinement needs, to make Newton's method of it.
 
+    nonlinearity = 0.05  # as measured on the benchmarks
+
     @property
     def remainder(self) -> Array:
         return self.point.gradient

@@ -22,6 +22,10 @@ class Refinable(Protocol):
     """An approximate solution, which is improved in place."""
 
     @property
+    def nonlinearity(self) -> float:
+        """About the residual that an exact correction leaves, over the value that it gains."""
+
+    @property
     def space(self) -> Space: ...
 
     @property
@@ -57,6 +61,12 @@ class _Correction(ConjugateGradients):
         super().__init__(
             operator, source, host.maximum(_MARGIN * aim / problem.residual, _REDUCTION)
         )
+
+    def verdict(self) -> Array:
+        """To solve beyond the error of the linear model is a waste."""
+        stops, (_, residual, gain, _) = super().verdict(), self.outcome
+        enough = residual < self._problem.nonlinearity * self._problem.residual * gain
+        return host.where(enough & (stops == Stop.NOT_YET), Stop.CONVERGED, stops)
 
     @property
     def x(self) -> Array:

@@ -144,7 +144,8 @@ def multilevel_descent(
             stops[items], resolved = descend(iterate, _SHORT_OF_THE_AIM * goal.aim, descent), True
         else:
             stops[items], resolved = _settle(basis, iterate, descent, goal, near[items])
-        skip = resolved | ends_the_run(stops[items])
+        # Each finer grid has new noise to follow, which takes as long from a rough start.
+        skip = resolved | ends_the_run(stops[items]) | levels.finest.noisy[items]
         visit.following[:] = host.where(skip, levels.top, _next_worth_solving(levels, visit.level))
         states.put(items, Snapshot(basis, iterate.x))
         near[items], scale[items] = True, energy_scale(visit.hamiltonian, iterate.point)

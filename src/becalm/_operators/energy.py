@@ -2,14 +2,14 @@
 
 from functools import partial
 
-from becalm._algorithms.objective import Line, Point
+from becalm._algorithms.objective import Line, Point, Preconditioner
 from becalm._algorithms.sphere import Sphere
 from becalm._backends import Array, Pass
 from becalm._backends.batch import Batched
 from becalm._basis.basis import Basis
 from becalm._operators.hamiltonian import Background, Hamiltonian, action_formula
 from becalm._operators.hessian import Cache, Hessian, second_variation
-from becalm._operators.preconditioner import Preconditioner
+from becalm._operators.preconditioner import preconditioner_at
 
 # In L² distance, of at most √2 between states. The second is a precaution, so that no step crosses
 # the barrier between a metastable gas and its collapse; it costs a few iterations.
@@ -69,7 +69,7 @@ class Energy(Batched):
         return _point(basis, psi, action, Cache(linear, background.values), *numbers)
 
     def preconditioner(self, point: Point) -> Preconditioner:
-        return Preconditioner(self.hamiltonian, point)
+        return preconditioner_at(self.hamiltonian, point)
 
     def rough_hessian(self, point: Point) -> Hessian:
         return Hessian(self.hamiltonian, point).in_single_precision()

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
-from becalm._algorithms.objective import Point
+from becalm._algorithms.objective import Point, Preconditioner
 from becalm._backends import Array, abs2, is_complex, overlap
 from becalm._backends.batch import Batched
 from becalm._basis.near_field import periods_for
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.near_pairs import with_periods
-from becalm._operators.preconditioner import Preconditioner
+from becalm._operators.preconditioner import preconditioner_at
 
 
 class Cache(NamedTuple):
@@ -77,7 +77,7 @@ class Hessian(Batched):
         return self.space.field(lambda psi, trap: formula(1.0, psi, 0.0, trap), psi, background)
 
     def preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.hamiltonian, self.point)
+        return preconditioner_at(self.hamiltonian, self.point)
 
     def in_single_precision(self) -> "Hessian":
         """For the items that `fits_single_precision` allows."""

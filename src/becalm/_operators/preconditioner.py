@@ -6,11 +6,12 @@ of the Hessian, not of H, which takes a third as many iterations on an optical l
 
 from functools import cached_property
 
-from becalm._algorithms.objective import Point
+from becalm._algorithms.objective import Point, Preconditioner
 from becalm._backends import Array, Pass, abs2, host, positive
 from becalm._backends.batch import Batched, choose
 from becalm._basis.noise import smoothed
 from becalm._basis.spectral import Modes, Multiplier, in_turn
+from becalm._operators.banded import BandedPreconditioner, bands_pay
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._terms.bound import added
 
@@ -21,7 +22,12 @@ _KINETIC_ENERGIES = 3  # in α
 _RELIEF = 0.4  # of the geometric mean of α and the height of the trap
 
 
-class Preconditioner(Batched):
+def preconditioner_at(hamiltonian: Hamiltonian, point: Point) -> Preconditioner:
+    kind = BandedPreconditioner if bands_pay(hamiltonian, point.x) else SpectralPreconditioner
+    return kind(hamiltonian, point)
+
+
+class SpectralPreconditioner(Batched):
     """A gas that turns fast is nearly at rest in its frame, so T is best taken there.
 
     But that T goes an axis at a time, which damps short diagonal waves twice over.
