@@ -93,12 +93,12 @@ _DYSPROSIUM = Problem(
 )
 # Problems that users wait for, each with the highest energy that counts as its ground state.
 HARD = {
-    "37 vortices": (ROTATING[5].problem, 4.77773874),
-    "Example 3, Ω = 0.5": (ROTATING[6].problem, 11.066319),
-    "Example 3, Ω = 0.9": (ROTATING[7].problem, 5.98780),
-    "quartic, Ω = 2": (ROTATING[10].problem, -2.34321995),
-    "quartic, Ω = 3.5": (Problem(cube(10, 256, 256), _QUARTIC, 1000, 3.5), -115.2430),
-    "3D, Ω = 0.8": (Problem(cube(8, 64, 64, 64), "r^2 / 2", 400, 0.8), 3.86718493),
+    "vortices-37": (ROTATING[5].problem, 4.77773874),
+    "example3-0.5": (ROTATING[6].problem, 11.066319),
+    "example3-0.9": (ROTATING[7].problem, 5.98780),
+    "quartic-2": (ROTATING[10].problem, -2.34321995),
+    "quartic-3.5": (Problem(cube(10, 256, 256), _QUARTIC, 1000, 3.5), -115.2430),
+    "vortices-3d": (Problem(cube(8, 64, 64, 64), "r^2 / 2", 400, 0.8), 3.86718493),
     "supersolid": (_DYSPROSIUM, 6.02890153),
 }
 

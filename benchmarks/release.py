@@ -18,13 +18,14 @@ from pathlib import Path
 from statistics import median
 
 import becalm
-from benchmarks.cases import CASES, FURTHER, cube, round_trap
+from benchmarks.cases import CASES, FURTHER, HARD, cube, round_trap
 from benchmarks.report import add_write_option, publish_timings, table, timed
 
 ROOT = Path(__file__).resolve().parent.parent
 RELEASE = "f5ab1aa"
 SECONDS = 15.0  # to spend on a case, within these numbers of rounds:
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 101
+PATIENCE = 150.0  # seconds, for a hard case
 
 Measurement = tuple[dict[str, float], float]  # the seconds of each row, and an energy
 Side = Callable[[str], Measurement]
@@ -34,6 +35,15 @@ def default_solve(problem: becalm.Problem) -> Measurement:
     with warnings.catch_warnings(action="ignore"):  # no grid resolves white noise
         seconds, state = timed(lambda: becalm.solve(problem, progress=False))
     return {"": seconds}, float(state.energy)
+
+
+def hard_solve(problem: becalm.Problem) -> tuple[dict[str, float], float | None]:
+    """There is no energy unless it converges in time."""
+    deadline = time.monotonic() + PATIENCE
+    options = {"progress": False, "callback": lambda _: time.monotonic() > deadline}
+    with warnings.catch_warnings(action="ignore"):  # the paper's box is tight for its Example 3
+        seconds, state = timed(lambda: becalm.solve(problem, **options))
+    return {"": seconds}, float(state.energy) if state.converged else None
 
 
 def slp_steps(problem: becalm.Problem, steps: int) -> Measurement:
@@ -85,8 +95,9 @@ RUNS: dict[str, Callable[[], Measurement]] = {
 def serve() -> None:
     """Say which becalm this is, then answer each case's name with its measurement."""
     print(json.dumps(becalm.__file__), flush=True)
+    runs = RUNS | {name: partial(hard_solve, problem) for name, (problem, _) in HARD.items()}
     for line in sys.stdin:
-        print(json.dumps(RUNS[line.strip()]()), flush=True)
+        print(json.dumps(runs[line.strip()]()), flush=True)
 
 
 @contextmanager

@@ -5,6 +5,8 @@ import warnings
 from importlib.util import find_spec
 from statistics import geometric_mean, median
 
+from scipy import fft
+
 import becalm
 from benchmarks.baseline import Baseline
 from benchmarks.cases import CASES, FURTHER, HEADLINE
@@ -55,13 +57,20 @@ def fft_share(problem):
     return f"{sum(spent) / total:.0%}"
 
 
+def threaded_baseline(problem):
+    """Its FFTs get as many threads as becalm has."""
+    with fft.set_workers(becalm.get_backend().threads):
+        return Baseline(problem).solve()
+
+
 def race(problem, runners, baseline):
     """Median seconds of each. They take turns, so that a busy spell hits them all."""
     runs = {name: (lambda r=runner: solve_on(problem, r)) for name, runner in runners.items()}
     first = [timed(run)[0] for run in runs.values()]  # loads libraries and compiled kernels
     if baseline:
         runs["baseline"] = lambda: Baseline(problem).solve()
-    rounds = 15 if min(first) < 0.1 else 3 if min(first) < 3 else 1
+        runs["threaded"] = lambda: threaded_baseline(problem)
+    rounds = 15 if min(first) < 0.1 else 3 if min(first) < 1 else 1
     results = [{name: timed(run) for name, run in runs.items()} for _ in range(rounds)]
     if baseline:
         verdicts = {name: Baseline(problem).judge(psi) for name, (_, psi) in results[0].items()}
@@ -72,6 +81,10 @@ def race(problem, runners, baseline):
                     f"{name} gave {verdicts[name]}, the baseline {verdicts['baseline']}"
                 )
     return {name: median(result[name][0] for result in results) for name in runs}
+
+
+def gains(ratios):
+    return ", ".join(f"{ratio:.1f}×" for ratio in ratios)
 
 
 def main():
@@ -85,28 +98,27 @@ def main():
     for case in options.cases or CASES | FURTHER:
         problem = (CASES | FURTHER)[case]
         seconds = race(problem, runners, case in CASES)
-        slow = seconds.pop("baseline", None)
-        ratios[case] = {name: slow and slow / value for name, value in seconds.items()}
+        slow = [seconds.pop(name) for name in ("baseline", "threaded") if name in seconds]
+        ratios[case] = {name: [each / value for each in slow] for name, value in seconds.items()}
         cells = [
-            f"{seconds[n]:.3g} s" + (f" ({r:.1f}×)" if r else "") for n, r in ratios[case].items()
+            f"{seconds[n]:.3g} s" + (f" ({gains(r)})" if r else "") for n, r in ratios[case].items()
         ]
         shares = "" if options.backend else fft_share(problem)
         rows.append(
             [
                 case,
                 "×".join(map(str, problem.grid.shape)),
-                f"{slow:.3g} s" if slow else "",
+                ", ".join(f"{each:.3g} s" for each in slow),
                 *cells,
                 shares,
             ]
         )
         print(*rows[-1], sep="  ", flush=True)
     if ratios.keys() >= set(HEADLINE):
-        means = [
-            f"**{geometric_mean(ratios[c][name] for c in HEADLINE):.1f}×**" for name in runners
-        ]
+        columns = (zip(*(ratios[case][name] for case in HEADLINE), strict=True) for name in runners)
+        means = [f"**{gains(map(geometric_mean, column))}**" for column in columns]
         rows.append(["geometric mean of the four large cases", "", "", *means, ""])
-    header = ["Case", "Grid", "Baseline", *runners, "FFT's share"]
+    header = ["Case", "Grid", "Baseline: one thread, all", *runners, "FFT's share"]
     publish_timings("speed", table(header, rows), options.write)
 
 

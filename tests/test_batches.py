@@ -22,6 +22,7 @@ from becalm import (
     solve,
     solve_many,
 )
+from becalm._operators import preconditioner
 
 LINE = MODELS["1d"]
 LINES = [LINE.replace(beta=beta) for beta in (20, 0.5, 60)]
@@ -151,9 +152,10 @@ def test_offsets_noise_walls_and_empty_wells_belong_to_their_items(backend):
 
 
 @pytest.mark.parametrize("method", [None, RLBFGS(), SLP(0.1)], ids=repr)
-def test_items_advance_together_and_cost_nothing_once_they_stop(place, method):
+def test_items_advance_together_and_cost_nothing_once_they_stop(place, method, monkeypatch):
+    monkeypatch.setattr(preconditioner, "bands_pay", lambda *_: False)  # so that counts differ
     backend, seen = with_recorded_transforms(place)
-    problems = [LINE.replace(beta=5 * n, potential=f"{TRAP} + {n} * sin(x)^2") for n in range(12)]
+    problems = [LINE.replace(beta=beta) for beta in np.linspace(0, 60, 12)]
     tol = 1e-4 if isinstance(method, SLP) else None
     lone = []
     for problem in problems:

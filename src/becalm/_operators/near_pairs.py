@@ -7,7 +7,6 @@ from becalm._backends import Array, host
 from becalm._backends.batch import by_group, put, take
 from becalm._basis.near_field import Periods, periods_for
 from becalm._operators.hamiltonian import Hamiltonian
-from becalm._terms.pair import within
 
 _OUTGROWN = 10  # times the misplaced pairs that the periods were chosen for
 
@@ -16,7 +15,7 @@ Descend = Callable[[Hamiltonian, Array, Array], tuple[Array, Array]]
 
 
 def with_periods(hamiltonian: Hamiltonian, periods: Periods) -> Hamiltonian:
-    terms = tuple(within(term, periods) for term in hamiltonian.terms)
+    terms = tuple(term.within(periods) for term in hamiltonian.terms)
     return hamiltonian.with_attributes(terms=terms, convexity=hamiltonian.convexity)
 
 

@@ -96,6 +96,10 @@ class BoundTerm(Batched):
         """The same term on another grid of the same box, or in another precision."""
         return self.with_attributes(basis=basis)
 
+    def within(self, periods: tuple[int, ...]) -> Self:
+        """On this grid alone, with any long-range part cut off at half of these periods."""
+        return self
+
     # The parts of H. A term overrides those that it has.
 
     @property

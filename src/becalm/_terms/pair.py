@@ -68,11 +68,6 @@ class FreeWaves(Modes):
         return 1 / self._basis.xp.where(squared > 0, squared, math.inf)
 
 
-def within(term: BoundTerm, periods: Periods) -> BoundTerm:
-    """The term on its present grid, with any long-range part cut off at half of these periods."""
-    return term.within(periods) if periods and isinstance(term, _BoundPair) else term
-
-
 class _BoundPair(BoundTerm):
     _periods: Periods = ()
 
