@@ -8,6 +8,7 @@ from becalm._analysis.observables import Observables
 from becalm._backends import Array, host
 from becalm._backends.registry import is_device_array
 from becalm._basis.basis import Basis
+from becalm._errors import InputError
 from becalm._ground.history import History
 from becalm._ground.methods import Settings
 from becalm._model.checks import leaves
@@ -107,7 +108,10 @@ class GroundState:
 
     def __repr__(self) -> str:
         to_host = self._origin.basis.backend.to_host
-        mu = host.array2string(to_host(self.mu), precision=8, separator=", ")
+        try:
+            mu = host.array2string(to_host(self.mu), precision=8, separator=", ")
+        except InputError:
+            return f"GroundState(a batch of vmap's, converged={self.converged})"
         doubts = ", ".join(type(warning).__name__ for warning in self.warnings)
         return (
             f"GroundState(energy={float(to_host(self.energy)):.10g}, mu={mu}, "

@@ -9,6 +9,7 @@ from recording import quietly, record_calls, with_recorded_transforms
 from becalm import RLBFGS, Problem, solve
 from becalm._backends import torch_backend
 from becalm._backends.base import Backend
+from becalm._backends.torch_updates import as_update
 
 
 @pytest.mark.parametrize("changes", [{}, {"omega": 0.4}, {"beta": [[300, 100], [100, 200]]}])
@@ -21,6 +22,25 @@ def test_blocks_give_the_iterates_of_the_plain_array_api(backend, monkeypatch, c
     )
     assert abs(host(fast.psi) - plain.psi).max() < 1e-11
     assert (len(calls) > 10) == (backend.device.type == "cpu")
+
+
+@pytest.mark.parametrize(
+    ("formula", "fused"),
+    [
+        (lambda a, b, c: a * b, True),
+        (lambda a, b, c: a + b * c, True),
+        (lambda a, b, c: a - c / 3 * b, True),
+        (lambda a, b, c: a * b - c * a, False),
+        (lambda a, b, c: a + (b + c * a), False),
+        (lambda a, b, c: a - 2 * b, False),
+        (lambda a, b, c: abs(a) * b, False),
+    ],
+)
+def test_an_update_is_one_pass_and_any_other_formula_keeps_its_value(backend, formula, fused):
+    values = torch.rand(2, 2, 1, 2**18 + 1, generator=torch.Generator().manual_seed(0))
+    fields = *backend.asarray(values.numpy()), backend.asarray([[[2.0]], [[5.0]]])
+    assert (as_update(formula, fields) is not None) == fused
+    assert (backend.field(formula, fields) - formula(*fields)).abs().max() < 1e-15
 
 
 def test_the_backward_pass_takes_coarse_grids_and_single_precision(place):

@@ -190,7 +190,9 @@ def test_warnings_name_their_copy_and_still_look_between_the_points(backend):
         def trap(x):
             return x * x / 2 - depth * torch.exp(-((x - 0.125) ** 2) / 1e-3)
 
-        return solve(Problem(GRID, trap, 5)).energy
+        state = solve(Problem(GRID, trap, 5))
+        assert "converged=True" in repr(state)
+        return state.energy
 
     with pytest.warns(becalm.ResolutionWarning, match="between its points") as caught:
         vmap(grad(energy))(backend.asarray([0.0, 30.0]))

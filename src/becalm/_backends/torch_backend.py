@@ -13,6 +13,7 @@ from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFor
 from becalm._backends.settings import BorrowedSetting
 from becalm._backends.torch_autograd import copies, refuse_tracing
 from becalm._backends.torch_precision import full_precision
+from becalm._backends.torch_updates import as_update
 from becalm._errors import InputError
 
 _BLOCK = 2**17  # points; the few temporaries of a formula then fit the cores' caches
@@ -115,6 +116,10 @@ class TorchBackend(Backend):
     def scale(self, array: Array, factor: Array) -> Array:
         # vmap cannot put the copies of a factor into an array that has none.
         return array * factor if _is_transforming() else array.mul_(factor)
+
+    def field(self, formula: Callable[..., Array], fields: Sequence[Array]) -> Array:
+        update = None if self.is_one_block(fields[0]) else as_update(formula, fields)
+        return super().field(formula, fields) if update is None else update
 
     def _in_blocks(self, formula: PointwiseFormula, fields: Sequence[Array]) -> Mapped:
         # One block at a time: PyTorch's own threads share the work within each.
