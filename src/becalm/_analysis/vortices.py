@@ -17,16 +17,19 @@ _OF_THE_CLOUD, _OF_THE_HEALING = 0.25, 0.45
 _SAME_VORTEX = 1.0  # cells
 
 
-def imprint(
-    basis: Basis, psi: Array, vortices: Sequence[tuple[complex, float]], core: float
-) -> Array:
-    """ψ with a straight vortex along z for each place x + iy and charge ±1."""
+def vortex_factor(basis: Basis, vortices: Sequence[tuple[complex, float]], core: float) -> Array:
+    """On the host: what gives ψ a straight vortex along z for each place x + iy and charge ±1."""
     x, y = host_coordinates(basis.grid, basis.backend)[:2]
     factor = host.ones_like(x + 1j * y)
     for place, charge in vortices:
         dx, dy = x - place.real, y - place.imag
         factor *= (dx + 1j * charge * dy) / host.sqrt(dx * dx + (dy * dy + core * core))
-    return basis.flat(basis.unflat(basis.backend.as_complex(psi)) * basis.backend.asarray(factor))
+    return factor
+
+
+def times_planes(basis: Basis, psi: Array, factors: Array) -> Array:
+    """`factors` has such planes for each item, and for one component or each."""
+    return basis.flat(basis.unflat(basis.backend.as_complex(psi)) * basis.backend.asarray(factors))
 
 
 def vortices_of(basis: Basis, psi: Array, component: int) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 from becalm._api.accuracy import error_of, solve_accurately
 from becalm._api.pipeline.batches import Options, Result, solve_jobs
-from becalm._api.pipeline.jobs import prepare, require_problem
+from becalm._api.pipeline.jobs import prepare, require_problem, sampled_ahead
 from becalm._api.pipeline.observers import Step
 from becalm._api.pipeline.remote import checked_executor
 from becalm._backends import Backend
@@ -208,6 +208,8 @@ def solve_all(
                     )
                 else:
                     jobs[place] = prepare(problem, initial, backend, settings.method, worker)
+                    if len(jobs) == 1 < len(problems):
+                        _held = sampled_ahead(jobs[place], problems)
         except Exception as error:
             results[place] = error
     results |= solve_jobs(jobs, settings, options, error_of)

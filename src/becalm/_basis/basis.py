@@ -75,11 +75,11 @@ class Basis(Space):
         return self.backend.reshape(number, (number.shape[0], 1, *[1] * self.grid.ndim))
 
     def along(self, axis: int, values: Array, split: int = 0) -> Array:
-        """A host vector over one whole axis, moved here and shaped to broadcast."""
+        """A host vector over one whole axis, or one for each item, moved here to broadcast."""
         if axis == split:
-            values = values[self.backend.ranks.share(len(values))]
+            values = values[..., self.backend.ranks.share(values.shape[-1])]
         shape = [1] * (self.grid.ndim + 2)
-        shape[axis + 2] = len(values)
+        shape[0], shape[axis + 2] = math.prod(values.shape[:-1]), values.shape[-1]
         return self.backend.asarray(values.reshape(shape))
 
     def coordinate(self, axis: int, split: int = 0) -> Array:

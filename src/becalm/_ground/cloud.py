@@ -6,6 +6,7 @@ from becalm._algorithms.driver import Monitor, drive
 from becalm._algorithms.lbfgs import LBFGS
 from becalm._algorithms.objective import Iterate
 from becalm._backends import Array, Pass, host, positive
+from becalm._backends.batch import Batched
 from becalm._basis.basis import Basis
 from becalm._ground.multilevel import default_depth
 from becalm._ground.wells import signs
@@ -19,17 +20,30 @@ _ROUND = 0.01  # the spread of Lz in a cloud whose trap is round but for the gri
 _ROUNDS = 6  # each at least halves the error in the logarithm of the depth
 
 
-class Cloud:
-    """The place and the size of one item's cloud."""
+class Cloud(Batched):
+    """The place and the size of each item's cloud. Names in the singular are the first item's."""
 
     def __init__(self, basis: Basis, psi: Array) -> None:
         self._basis, self.psi = basis, psi
-        (self.centre,), (self.widths,) = basis.backend.fetch_each(basis.extent(basis.density(psi)))
+        self.centres, self.sizes = basis.backend.fetch_each(basis.extent(basis.density(psi)))
+
+    @property
+    def centre(self) -> Array:
+        return self.centres[0]
+
+    @property
+    def widths(self) -> Array:
+        return self.sizes[0]
+
+    @property
+    def orders_of_axes(self) -> Array:
+        """The widest first. Round-off does not decide among equals."""
+        shares = self.sizes / self.sizes.max(axis=1, keepdims=True)
+        return host.argsort(-shares.round(6), stable=True)
 
     @property
     def axes_by_width(self) -> Array:
-        """The widest first. Round-off does not decide among equals."""
-        return host.argsort(-(self.widths / self.widths.max()).round(6), stable=True)
+        return self.orders_of_axes[0]
 
     def is_round(self, centre: Sequence[float]) -> bool:
         """Whether it looks the same from all sides of this axis."""
@@ -39,8 +53,10 @@ class Cloud:
     def scaled(self, axis: int) -> Array:
         """A coordinate from the centre, in units of the width."""
         grid = self._basis.grid
-        width = max(self.widths[axis], grid.spacing[axis])
-        return self._basis.along(int(axis), (grid.axes[axis] - self.centre[axis]) / width)
+        widths = host.maximum(self.sizes[:, axis, None], grid.spacing[axis])
+        return self._basis.along(
+            int(axis), (grid.axes[axis] - self.centres[:, axis, None]) / widths
+        )
 
 
 def cloud_of(hamiltonian: Hamiltonian) -> Array:

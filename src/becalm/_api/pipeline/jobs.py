@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
 from becalm._backends import Array, Backend, host, is_complex
@@ -10,7 +11,7 @@ from becalm._backends.derivatives import is_transformed, refuse_tracer
 from becalm._backends.registry import choose_backend, is_device_array, other_backends_in_use
 from becalm._basis.basis import Basis
 from becalm._basis.resample import resample
-from becalm._basis.sampling import sample
+from becalm._basis.sampling import on_device, sample
 from becalm._errors import InputError, InputTypeError
 from becalm._ground.methods import RLBFGS, Method
 from becalm._model.checks import leaves, shown
@@ -87,6 +88,19 @@ def prepare(
     backend = choose_backend(requested, values)
     undecided = requested is None and not any(map(is_device_array, values))
     return _first_to_work(on, backend) if undecided and any(map(callable, values)) else on(backend)
+
+
+def sampled_ahead(job: Job, problems: Sequence[Problem]) -> list[Array]:
+    """On a GPU: the formulas of all problems on this job's grid, evaluated together.
+
+    `prepare` finds them for as long as they are held.
+    """
+    basis = job.basis
+    alike = (problem for problem in problems if problem.grid == basis.grid)
+    texts = (v for problem in alike for v in leaves(problem.potential) if isinstance(v, str))
+    with basis.backend.running(), suppress(MemoryError):  # each job then meets that for itself
+        return on_device("potential", texts, basis, real=True)
+    return []
 
 
 NOT_THROUGH_SLP = (

@@ -66,6 +66,9 @@ def concatenate(groups: Sequence[Sequence[Array]], axis: int) -> list[Array]:
 def take_items(arrays: Sequence[Array], items: Array) -> list[Array]:
     """The same items of each array, for a host vector of indices that are within them all."""
     taken = [cupy.empty((len(items), *array.shape[1:]), array.dtype) for array in arrays]
+    if len(items) == len(arrays) == 1:  # one stretch of memory, which needs no kernel
+        taken[0].data.copy_from_device_async(arrays[0][int(items[0]) :].data, taken[0].nbytes)
+        return taken
     for start in range(0, len(items), _ITEMS):
         some = slice(start, start + _ITEMS)
         _copy(arrays, [array[some] for array in taken], items[some])
