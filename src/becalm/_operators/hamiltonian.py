@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 from becalm._algorithms.sphere import Sphere
 from becalm._backends import Array, Pass, abs2, host
-from becalm._backends.batch import Batched, is_everything
+from becalm._backends.batch import Batched, is_everything, take
 from becalm._backends.kernels.pointwise import Dot
 from becalm._basis.basis import Basis
 from becalm._basis.spectral import Multiplier
@@ -42,7 +42,10 @@ class Hamiltonian(Batched):
     def take(self, items: Array) -> Self:
         if is_everything(items, self.size):
             return self
-        return super().take(items).with_attributes(size=len(items), convexity=self.convexity)
+        known = {"size": len(items), "convexity": self.convexity}
+        if "potential_range" in vars(self):
+            known["potential_range"] = take(self.potential_range, items)
+        return super().take(items).with_attributes(**known)
 
     def on(self, basis: Basis) -> "Hamiltonian":
         """In another precision; or, if it has no hard walls, on another grid of the same box."""

@@ -52,12 +52,16 @@ class Contact(BoundTerm):
         basis = self.basis
         if basis.components == 1:
             beta = coefficient(basis, self.beta)
-            return _Quartic(beta, positive(beta), mul)
-        beta = basis.backend.asarray(self.beta)
-        beta = 0.5 * (beta + beta.mT)  # so that its gradient is symmetric too
-        # Gershgorin's bound: the diagonal counts with its sign, and the rest by size.
-        diagonal = basis.backend.asarray(host.eye(basis.components))
-        upper = abs(beta) - diagonal * positive(-beta)
+            upper = positive(beta) if isinstance(beta, float) else basis.field(positive, beta)
+            return _Quartic(beta, upper, mul)
+
+        def bounded(beta: Array, transposed: Array, diagonal: Array) -> tuple[Array, Array]:
+            beta = 0.5 * (beta + transposed)  # so that its gradient is symmetric too
+            # Gershgorin's bound: the diagonal counts with its sign, and the rest by size.
+            return beta, abs(beta) - diagonal * positive(-beta)
+
+        given, eye = map(basis.backend.asarray, (self.beta, host.eye(basis.components)))
+        beta, upper = basis.backend.derive(bounded, given, given.mT, eye)
         return _Quartic(beta, upper, mix)
 
     def least_curvature(self) -> Array:
