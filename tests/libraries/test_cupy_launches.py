@@ -33,9 +33,11 @@ FURTHER = {
 EVERY = ITERATIONS | FURTHER
 
 
-def budget(problem):
-    walls = set(problem.grid.boundary) != {"periodic"}
-    return 40 if walls or problem.omega else 30
+def budget(name):
+    if name == "Dipolar, ε_dd > 1":
+        return 33  # over the aim of 30: it has both two convolutions and the memory of L-BFGS
+    walls = set(EVERY[name].grid.boundary) != {"periodic"}
+    return 40 if walls or EVERY[name].omega else 30
 
 
 @pytest.mark.parametrize("name", EVERY)
@@ -43,7 +45,7 @@ def test_an_iteration_of_the_default_method(name):
     calls = each_iteration([EVERY[name]])
     usual = Calls(*np.median(calls, axis=0))
     assert len(calls) >= 10
-    assert 10 < usual.launches <= budget(EVERY[name])
+    assert 10 < usual.launches <= budget(name)
     assert usual[1:] == (0, 1)
 
 
@@ -83,7 +85,7 @@ def test_a_batch_of_64_costs_little_more_than_its_slowest_item(name):
 
 
 def test_newton_steps_on_a_large_grid():
-    problem = Problem(cube(8, 200, 180), f"{OVAL} + 3 * sin(3 * x)", 300)
+    problem = Problem(cube(8, 200, 180), f"{OVAL} + 3 * sin(9 * x)", 300)
     points = quietly(problem, backend="cupy").history.points
     calls = each_iteration([problem], steps=100)[points[:-1] == 200 * 180]
     assert len(calls) > 3

@@ -189,10 +189,12 @@ class Backend:
         array[index] = value
         return array
 
-    def padded(self, array: Array, axes: Sequence[int]) -> Array:
-        """Doubled with zeros along these axes."""
-        for axis in axes:
-            array = self.xp.concat([array, self.xp.zeros_like(array)], axis=axis)
+    def padded(self, array: Array, shape: Sequence[int]) -> Array:
+        """With zeros at the end of each axis, up to this shape."""
+        for axis, (size, length) in enumerate(zip(array.shape, shape, strict=True)):
+            if length > size:
+                rest = (*array.shape[:axis], length - size, *array.shape[axis + 1 :])
+                array = self.xp.concat([array, self.zeros(rest, like=array)], axis=axis)
         return array
 
     # Autograd, where the library has it

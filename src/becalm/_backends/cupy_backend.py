@@ -169,8 +169,7 @@ class CuPyBackend(Backend):
 
     # Each of the rest is a single launch.
 
-    def padded(self, array: Array, axes: Sequence[int]) -> Array:
-        shape = [2 * n if axis in axes else n for axis, n in enumerate(array.shape)]
+    def padded(self, array: Array, shape: Sequence[int]) -> Array:
         return self.assign(self.zeros(shape, like=array), tuple(map(slice, array.shape)), array)
 
     def namespace(self, value: Array) -> Any:

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from becalm._backends import Array, Transform, host, parts
 from becalm._backends.fft.providers import cut
 from becalm._basis.basis import Basis
-from becalm._basis.resample import padded
 from becalm._model.grid import fast_size
 
 Periods = tuple[int, ...]  # in cells; empty for the exact convolution
@@ -59,8 +58,7 @@ def near_kernel(basis: Basis, kernel: Array, periods: Periods) -> Array:
 
 def convolve_near(basis: Basis, kernel: Array, periods: Periods, density: Array) -> Array:
     transform, array = _transform(basis, periods), basis.unflat(density)
-    for axis, (n, period) in enumerate(zip(basis.grid.shape, periods, strict=True)):
-        array = padded(basis.backend, array, axis, 0, period - n)
+    array = basis.backend.padded(array, (*array.shape[:2], *periods))
     array = transform.inverse(transform.forward(array), kernel)
     for axis, n in enumerate(basis.grid.shape, start=2):
         array = cut(array, axis, 0, n)

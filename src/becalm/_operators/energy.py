@@ -4,7 +4,7 @@ from functools import partial
 
 from becalm._algorithms.objective import Line, Point, Preconditioner
 from becalm._algorithms.sphere import Sphere
-from becalm._backends import Array, Pass
+from becalm._backends import Array, Pass, abs2
 from becalm._backends.batch import Batched
 from becalm._basis.basis import Basis
 from becalm._operators.hamiltonian import Background, Hamiltonian, action_formula
@@ -58,7 +58,12 @@ class Energy(Batched):
             line.lengths,
         )
         if hamiltonian.convolutions:
-            return evaluate(hamiltonian, *basis.map(lambda *f: Pass(_moved(*f)), *fields).fields)
+
+            def with_density(*fields: Array) -> Pass:
+                psi, linear = _moved(*fields)
+                return Pass([psi, linear, basis.total(abs2(psi))])
+
+            return _with_long_range(hamiltonian, *basis.map(with_density, *fields).fields)
         background = Background(hamiltonian.potential)
 
         def formula(*fields: Array) -> Pass:
@@ -79,10 +84,27 @@ def evaluate(hamiltonian: Hamiltonian, psi: Array, linear: Array | None = None) 
     """The energy of a normalised state, its μ, and the gradient Hψ − μψ."""
     basis = hamiltonian.basis
     linear = hamiltonian.linear(psi) if linear is None else linear
-    background = hamiltonian.background(psi)
+    if hamiltonian.convolutions:
+        density = basis.field(lambda psi: basis.total(abs2(psi)), psi)
+        return _with_long_range(hamiltonian, psi, linear, density)
+    background = Background(hamiltonian.potential)
     formula = partial(_action, hamiltonian, background)
     (action,), numbers, _ = basis.map(formula, psi, linear, background.values)
     return _point(basis, psi, action, Cache(linear, background.values), *numbers)
+
+
+def _with_long_range(hamiltonian: Hamiltonian, psi: Array, linear: Array, density: Array) -> Point:
+    """One pass adds Φ to the trap and applies H. ∫nΦ is one more sum that counts twice."""
+    basis, background = hamiltonian.basis, Background(hamiltonian.potential)
+
+    def formula(psi: Array, linear: Array, trap: Array, field: Array, density: Array) -> Pass:
+        both = trap + field
+        action = _action(hamiltonian, background, psi, linear, both, both)
+        return action._replace(dots=[*action.dots, (density, field)])
+
+    fields = psi, linear, background.values, hamiltonian.long_range_field(density), density
+    (action, both), numbers, _ = basis.map(formula, *fields)
+    return _point(basis, psi, action, Cache(linear, both), *numbers)
 
 
 def _moved(

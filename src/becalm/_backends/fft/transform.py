@@ -71,7 +71,7 @@ class Transform:
             if self._transposed and stage == (0,):
                 x = backend.ranks.transpose(x, whole=2, split=3, length=self._shape[0])
             if self._padded:
-                x = backend.padded(x, axes)
+                x = backend.padded(x, [2 * n if a in axes else n for a, n in enumerate(x.shape)])
             if (kind := self._boundary[stage[0]]) != "periodic":
                 x = fft.dct(x, axes[0], sine=kind == "dirichlet")
             elif self._halved in stage:
