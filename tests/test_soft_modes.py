@@ -90,7 +90,8 @@ def test_a_lattice_needs_a_fraction_of_the_iterations(backend):
     plain = solve(LATTICE, RLBFGS(), initial=start, tol=1e-7)
     state = solve(LATTICE, initial=start, tol=1e-7, backend=backend)
     assert float(state.energy) == approx(plain.energy, abs=1e-9)
-    assert (state.history.points == 112**2).sum() < plain.iterations / 2
+    if backend.largest_batch < np.inf:  # a GPU has no windows, and so no soft modes
+        assert (state.history.points == 112**2).sum() < plain.iterations / 2
 
 
 def test_a_lattice_that_the_grid_pins_is_turned_into_place(monkeypatch):

@@ -53,7 +53,8 @@ def test_the_search_leaves_out_the_empty_part_of_the_box(backend):
     state = solve(ROOMY, starts=4, backend=backend)
     assert float(state.energy) == approx(SEVEN_VORTICES, abs=1e-8)
     searching = np.isnan(state.history.residual)
-    assert state.history.points[searching].max() <= 48**2
+    # A GPU keeps to the whole box, and so to its batches.
+    assert (state.history.points[searching].max() <= 48**2) == (backend.largest_batch < np.inf)
 
 
 def test_a_cloud_off_the_axis_is_the_centred_one_moved():
