@@ -1,13 +1,15 @@
 """How much a solve asks of the device. Only the pretend devices can count that."""
 
 import sys
+import warnings
+from itertools import product
 
 import numpy as np
 import pytest
 from helpers import MODELS, cube
 from recording import quietly, record_calls
 
-from becalm import RLBFGS, SLP, Grid, Problem, get_backend
+from becalm import RLBFGS, SLP, Grid, Problem, get_backend, solve_many
 from becalm._backends.cupy_backend import CuPyBackend
 from becalm._operators.energy import Energy
 from benchmarks import gpu
@@ -18,6 +20,7 @@ from benchmarks.launches import (
     Calls,
     batch_and_slowest,
     each_iteration,
+    so_far,
 )
 
 if "fakecuda" not in sys.modules:
@@ -49,21 +52,30 @@ def test_an_iteration_of_the_default_method(name):
     assert usual[1:] == (0, 1)
 
 
-@pytest.mark.parametrize("name", EVERY)
-@pytest.mark.parametrize("size", [1, 5])
+@pytest.mark.parametrize(
+    ("name", "size"), [*product(EVERY, (1, 5)), ("At rest, 2D", 64), ("Rotating, 2D", 64)]
+)
 def test_transfers_also_where_the_preconditioner_is_renewed(name, size, monkeypatch):
-    """From a poor start, on one grid. A step that is taken back is the one exception."""
+    """From a poor start, on one grid. A step that is taken back and tried again counts as two."""
     problem = EVERY[name]
     problems = [
-        problem.replace(potential=f"{problem.potential} + {n} * x / 9") for n in range(size)
+        problem.replace(potential=f"{problem.potential} + {n / size / 2} * x") for n in range(size)
     ]
     downloads = record_calls(monkeypatch, CuPyBackend, "to_host")
-    tries = record_calls(monkeypatch, Energy, "move")
-    calls = each_iteration(problems, RLBFGS(), steps=8, initial="exp(-r^2 / 8)")
-    _, uploads, fetches = calls[1:].T
-    assert uploads.max() <= 1
-    assert fetches.sum() <= len(fetches) + len(tries) - (len(calls) + 1)
-    assert np.median([array.size for _, array in downloads]) <= 8 * size
+    tries, marks = record_calls(monkeypatch, Energy, "move"), {}
+
+    def mark(step):
+        marks.setdefault(step.iteration, [*so_far()[1:], len(tries), len(downloads)])
+        return step.iteration > 8
+
+    with warnings.catch_warnings(action="ignore"):  # of being stopped
+        solve_many(problems, RLBFGS(), initial="exp(-r^2 / 8)", backend="cupy", callback=mark)
+    table = np.array(list(marks.values()))
+    uploads, fetches, tried, _ = np.diff(table, axis=0).T
+    assert len(tried) == 8
+    assert list(fetches) == list(tried)
+    assert (uploads <= tried).all()
+    assert max(array.size for _, array in downloads[table[0, 3] : table[-1, 3]]) <= 5 * size
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

@@ -25,6 +25,7 @@ class Point(NamedTuple):
     value: Array
     squared_residual: Array  # the squared norm of the gradient
     cache: Any = None  # the objective's own
+    hint: Array = None  # a number for its preconditioner, which an `Iterate` brings to the host
 
 
 class Line(NamedTuple):
@@ -127,12 +128,15 @@ class Iterate(Batched):
         """Move to a point. Its numbers and any others come to the host in a single transfer."""
         backend = self.space.backend
         multiplier = point.multipliers[:, :1, :]
-        table = backend.fetch(point.value, multiplier, point.squared_residual, *more)
+        hints = [] if point.hint is None else [point.hint]
+        table = backend.fetch(point.value, multiplier, point.squared_residual, *more, *hints)
         if not math.isfinite(sum(table.ravel().tolist())):
             raise RangeError(
                 f"the energy or its gradient is not finite in {backend.precision}: "
                 "rescale the problem so that its potential and interactions are smaller"
             )
+        if hints:
+            point, table = point._replace(hint=table[-1]), table[:-1]
         noise = backend.eps * (abs(table[0]) + abs(table[1]) + self.objective.least_size)
         self.reading = Reading(point, table[0], table[2] ** 0.5, noise)
         return table[3:]

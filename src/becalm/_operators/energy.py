@@ -6,7 +6,6 @@ from becalm._algorithms.objective import Line, Point, Preconditioner
 from becalm._algorithms.sphere import Sphere
 from becalm._backends import Array, Pass, abs2
 from becalm._backends.batch import Batched
-from becalm._basis.basis import Basis
 from becalm._operators.hamiltonian import Background, Hamiltonian, action_formula
 from becalm._operators.hessian import Cache, Hessian, second_variation
 from becalm._operators.preconditioner import preconditioner_at
@@ -71,7 +70,7 @@ class Energy(Batched):
             return _action(hamiltonian, background, psi, linear, fields[-1], psi, linear)
 
         (action, psi, linear), numbers, _ = basis.map(formula, *fields, background.values)
-        return _point(basis, psi, action, Cache(linear, background.values), *numbers)
+        return _point(hamiltonian, psi, action, Cache(linear, background.values), *numbers)
 
     def preconditioner(self, point: Point) -> Preconditioner:
         return preconditioner_at(self.hamiltonian, point)
@@ -90,7 +89,7 @@ def evaluate(hamiltonian: Hamiltonian, psi: Array, linear: Array | None = None) 
     background = Background(hamiltonian.potential)
     formula = partial(_action, hamiltonian, background)
     (action,), numbers, _ = basis.map(formula, psi, linear, background.values)
-    return _point(basis, psi, action, Cache(linear, background.values), *numbers)
+    return _point(hamiltonian, psi, action, Cache(linear, background.values), *numbers)
 
 
 def _with_long_range(hamiltonian: Hamiltonian, psi: Array, linear: Array, density: Array) -> Point:
@@ -104,7 +103,7 @@ def _with_long_range(hamiltonian: Hamiltonian, psi: Array, linear: Array, densit
 
     fields = psi, linear, background.values, hamiltonian.long_range_field(density), density
     (action, both), numbers, _ = basis.map(formula, *fields)
-    return _point(basis, psi, action, Cache(linear, both), *numbers)
+    return _point(hamiltonian, psi, action, Cache(linear, both), *numbers)
 
 
 def _moved(
@@ -139,11 +138,16 @@ def _action(
 
 
 def _point(
-    basis: Basis, psi: Array, action: Array, cache: Cache, mu: Array, energy: Array
+    hamiltonian: Hamiltonian, psi: Array, action: Array, cache: Cache, mu: Array, energy: Array
 ) -> Point:
-    def formula(action: Array, psi: Array) -> Pass:
-        gradient = action - mu * psi
-        return Pass([gradient], [(gradient, gradient)], then=lambda sums: [basis.total(sums)])
+    """On a GPU its hint is the centrifugal energy, which would cost a transfer of its own later."""
+    basis, centrifugal = hamiltonian.basis, hamiltonian.frame.centrifugal
+    wanted = [centrifugal] if basis.backend.fuses and centrifugal is not None else []
 
-    (gradient,), (squares,), _ = basis.map(formula, action, psi)
-    return Point(psi, gradient, mu, energy, squares, cache)
+    def formula(action: Array, psi: Array, *wanted: Array) -> Pass:
+        gradient = action - mu * psi
+        dots = [(gradient, gradient), *((abs2(psi), field) for field in wanted)]
+        return Pass([gradient], dots, then=lambda *sums: [*map(basis.total, sums)])
+
+    (gradient,), (squares, *hint), _ = basis.map(formula, action, psi, *wanted)
+    return Point(psi, gradient, mu, energy, squares, cache, *hint)

@@ -39,7 +39,8 @@ class SpectralPreconditioner(Batched):
         kinetic, centrifugal = hamiltonian.frame_energies(point.x, point.cache.linear)
         self._in_frame = host.zeros(hamiltonian.size, bool)
         if self._frame.centrifugal is not None:
-            self._in_frame = _FRAME_PAYS * basis.read(centrifugal) > basis.highest_kinetic
+            known = point.hint if isinstance(point.hint, host.ndarray) else basis.read(centrifugal)
+            self._in_frame = _FRAME_PAYS * known > basis.highest_kinetic
             self._in_frame |= bool(basis.omega)  # which holds no other T
             trap = choose(self._in_frame, hamiltonian.effective_trap(trap), trap)
         self._alpha = alpha = _alpha(hamiltonian, point, trap, kinetic)
