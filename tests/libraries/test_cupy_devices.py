@@ -3,6 +3,8 @@
 import copy
 import os
 import pickle
+import sys
+import tomllib
 
 import cupy
 import pytest
@@ -12,6 +14,7 @@ from pytest import approx
 
 import becalm
 from becalm import Dipolar, LeeHuangYang, Problem, get_backend, solve
+from becalm._backends import registry
 
 two_devices = pytest.mark.skipif(len(get_backend("cupy").devices()) < 2, reason="one GPU")
 GRID, VORTEX = cube(6.5, 36, 35), "(x + i * y) * exp(-r^2 / 2)"
@@ -138,3 +141,15 @@ def test_without_a_gpu_that_works_the_rest_does(fault, message):
     report = run_python(code, env=os.environ | {"CUDA_VISIBLE_DEVICES": ""})
     assert "no CUDA device that works" in report
     assert "scipy" in report
+
+
+def test_the_advice_names_the_wheels_of_the_extras(monkeypatch, request):
+    monkeypatch.delitem(sys.modules, "cupy")
+    monkeypatch.setattr(registry, "find_spec", lambda _: None)
+    with pytest.raises(ImportError, match="not installed") as caught:
+        get_backend("cupy")
+    project = tomllib.loads((request.config.rootpath / "pyproject.toml").read_text("utf-8"))
+    for major in (12, 13):
+        (requirement,) = project["project"]["optional-dependencies"][f"cuda{major}"]
+        assert requirement.startswith(f"cupy-cuda{major}x[")
+        assert f"cupy-cuda{major}x" in str(caught.value)
