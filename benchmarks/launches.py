@@ -96,9 +96,10 @@ def tables():
     for name, problem in ITERATIONS.items():
         default, slp = (each_iteration([problem], method) for method in (None, SLP(0.01)))
         usual, mean = Calls(*np.median(default, axis=0)), Calls(*default.mean(axis=0))
-        counts = usual.launches, mean.launches, mean.uploads, mean.downloads, np.median(slp[:, 0])
+        launches = usual.launches, mean.launches, default[:, 0].max()
+        counts = *launches, mean.uploads, mean.downloads, np.median(slp[:, 0])
         rows.append([name, *(f"{count:.3g}" for count in counts)])
-    first = table(["Model", "Launches", "Their mean", "Uploads", "Downloads", "SLP step"], rows)
+    first = table(["Model", "Launches", "Mean", "Most", "Uploads", "Downloads", "SLP step"], rows)
     pairs = {name: batch_and_slowest(each, **options) for name, (each, options) in BATCHES.items()}
     rows = [[name, batch, one, f"{batch / one:.2f}"] for name, (batch, one) in pairs.items()]
     return (
