@@ -1,9 +1,11 @@
 """What each rank runs for test_mpi.py: `mpiexec -n N python on_ranks.py CHECK FOLDER`."""
 
+import errno
 import itertools
 import sys
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -173,6 +175,7 @@ def errors(folder):
     for action, kind in (
         (lambda: becalm.load(folder / "absent.nc" if odd else path, backend=SPREAD), OSError),
         (lambda: becalm.load(__file__ if odd else path, backend=SPREAD), ValueError),
+        (lambda: becalm.get_backend(comm=COMM, fft="absent" if odd else None), ValueError),
         (lambda: becalm.save(state, None if odd else path), TypeError),
         (lambda: solve(problem, backend=SPREAD, tol=-1 if odd else None), ValueError),
         (lambda: becalm.solve_many(None if odd else [problem], backend=SPREAD), TypeError),
@@ -184,6 +187,26 @@ def errors(folder):
         with pytest.raises(kind):
             action()
         assert becalm.load(path, backend=SPREAD).energy == state.energy
+
+
+def full_disk(folder):
+    """The first rank fails amid the rows that the others send, and the old file stays whole."""
+    import h5netcdf
+
+    state, path = solve(MODELS["2d"], backend=SPREAD), folder / "state.nc"
+    becalm.save(state, path)
+    store, writes = h5netcdf.Variable.__setitem__, itertools.count()
+
+    def until_full(variable, *arguments):
+        if variable.ndim == 2 and next(writes) == 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        store(variable, *arguments)
+
+    filling = patch.object(h5netcdf.Variable, "__setitem__", until_full)
+    with filling, pytest.raises(OSError, match="No space"):
+        becalm.save(state, path)
+    assert list(folder.iterdir()) == [path]
+    assert (becalm.load(path, backend=SPREAD).psi == state.psi).all()
 
 
 def faults(folder):

@@ -49,6 +49,10 @@ def test_on_two_ranks(name, tmp_path):
     check(2, name, tmp_path)
 
 
+def test_a_full_disk_reaches_every_rank(tmp_path):
+    check(3, "full_disk", tmp_path)
+
+
 def test_an_error_on_one_rank_ends_them_all(tmp_path):
     done = mpiexec(2, Path(__file__).with_name("on_ranks.py"), "lone_error", tmp_path)
     assert done.returncode != 0

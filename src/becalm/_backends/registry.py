@@ -60,16 +60,17 @@ def get_backend(
             `OMP_NUM_THREADS`.
         comm: An mpi4py communicator, over whose ranks the grid is spread.
     """
-    name = _known(name)
-    _check_choices(name, device, fft, threads)
-    ranks: Communicator | None = None
+    ranks = Communicator()
     if comm is not None:
-        if name != "numpy":
+        if (name := _known(name)) != "numpy":
             raise InputError(f"comm works with backend 'numpy' only, got backend {name!r}")
         from becalm._backends.ranks.mpi import communicator_of
 
         ranks = communicator_of(comm)
-    return _make(name, device, _precision(dtype), fft, threads, ranks)
+    with ranks.together():  # one machine may lack the FFT's package
+        name = _known(name)
+        _check_choices(name, device, fft, threads)
+        return _make(name, device, _precision(dtype), fft, threads, ranks)
 
 
 def _check_choices(name: str, device: Any, fft: Any, threads: Any) -> None:

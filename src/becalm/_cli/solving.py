@@ -45,13 +45,12 @@ def run_solve(
         problem_file = ProblemFile(file, accuracy)
         if problem_file.has_sweep:
             raise InputError(f"{str(file)!r} has a [sweep] table: run becalm sweep, or remove it")
-    backend = backend_for(problem_file, choices, comm)
-    with ranks.together():
+        backend = backend_for(problem_file, choices, comm)
         problem, options = problem_file.job(backend)
         settings = checked_settings(**options)
-    output = output and output_path(output, "the result", ranks, [file])
-    picture = picture and picture_path(picture, ranks, [file, output, checkpoint])
-    with _interruptible() as interrupted:
+        output = output and output_path(output, "the result", ranks, [file])
+        picture = picture and picture_path(picture, ranks, [file, output, checkpoint])
+    with ranks.together(), _interruptible() as interrupted:
         state = solve_quietly(
             problem,
             settings,
@@ -63,13 +62,13 @@ def run_solve(
         )
         if not ranks.any(interrupted.is_set()):
             work_out_error(state, lambda _: interrupted.is_set())
-    for warning in state.warnings:
-        console.warn(warning)
     with ranks.together():
+        for warning in state.warnings:
+            console.warn(warning)
         facts = facts_of(state)
         try:
             # A finished checkpoint is itself a result, and must stay one that can be resumed.
-            if output and not (checkpoint and same_file(checkpoint, output)):
+            if output and not ranks.any(bool(checkpoint and same_file(checkpoint, output))):
                 write_result(state, output)
             if picture:
                 write_picture(state, picture)
