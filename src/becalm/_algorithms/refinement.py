@@ -15,7 +15,7 @@ from becalm._backends import Array, Space, host
 _REDUCTION = 3e-6  # of the residual; about 25 round-offs of single precision
 _MARGIN = 0.8  # a round aims this far below its goal, so that round-off does not call for another
 _PAYS = 0.3  # a round that leaves more of the residual than this is the last
-_STEPS = 100  # of one round; the benchmarks take 5 to 30
+_STEPS = 200  # of one round; most benchmarks take 5 to 30, and a supersolid 140
 
 
 class Refinable(Protocol):

@@ -6,6 +6,7 @@ would make A positive.
 
 import numpy as np
 
+from becalm._backends.blas import one_blas_thread
 from becalm._backends.kernels.pointwise import Array
 
 
@@ -14,9 +15,10 @@ def shifted_inverse(matrix: Array, least: float) -> tuple[Array, float]:
     from scipy.linalg.lapack import dpotrf, dpotri
 
     identity, shift = np.eye(len(matrix)), least
-    while np.isfinite(shift) and dpotrf(matrix + shift / 2 * identity)[1]:
-        shift *= 4
-    upper = dpotri(dpotrf(matrix + shift * identity)[0])[0]
+    with one_blas_thread():
+        while np.isfinite(shift) and dpotrf(matrix + shift / 2 * identity)[1]:
+            shift *= 4
+        upper = dpotri(dpotrf(matrix + shift * identity)[0])[0]
     return upper + np.triu(upper, 1).T, shift
 
 

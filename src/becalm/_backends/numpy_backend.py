@@ -2,33 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from becalm._backends.base import Backend
+from becalm._backends.blas import one_blas_thread
 from becalm._backends.kernels.blocks import in_blocks, map_in_blocks
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
-from becalm._backends.settings import BorrowedSetting
 
 _BLOCK = 2**16  # points; the few temporaries of a formula then fit a core's cache
 _ROW = 256  # NumPy copies rows with gaps between them if they are shorter than its buffer
 _vecdot: Any = np.vecdot  # whose stubs lack keepdims
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _limit_blas(threads: int) -> Callable[[], object]:
-    restore: Callable[[], object] = _blas().limit(limits=threads).restore_original_limits
-    return restore
-
-
-_BLAS_THREADS = BorrowedSetting(_limit_blas)
 
 
 def _sum(a: Array, b: Array | None) -> Array:
@@ -47,8 +32,7 @@ class NumPyBackend(Backend):
     default_fft = "scipy"
 
     def running(self, recording: bool = False) -> AbstractContextManager[object]:
-        # Idle BLAS threads spin, and would take the cores from the FFT's threads and from ours.
-        return _BLAS_THREADS.set_to(1)
+        return one_blas_thread()
 
     def asarray(self, values: Array) -> Array:
         if type(values) is np.ndarray and values.dtype == self.dtype and values.flags.c_contiguous:

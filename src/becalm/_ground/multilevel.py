@@ -9,12 +9,14 @@ from becalm._algorithms.driver import Stop, ends_the_run
 from becalm._algorithms.lbfgs import LBFGS
 from becalm._algorithms.objective import Iterate, Reading
 from becalm._backends import Array, host, is_complex
+from becalm._backends.batch import choose
 from becalm._basis.basis import Basis
 from becalm._basis.tails import PowerSpectrum
 from becalm._ground.lattice import LatticeDescent
 from becalm._ground.levels import Levels, Scattered, Visit, coarse_to_fine
 from becalm._ground.methods import RLBFGS
 from becalm._ground.run import Run, Snapshot
+from becalm._ground.search.trial import Trials, rough_descent
 from becalm._ground.tolerance import residual_goal
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
@@ -25,6 +27,7 @@ from becalm._operators.scales import energy_scale, fits_single_precision
 _BEYOND_TRUNCATION = 0.02  # a coarse grid is solved to this fraction of its own error
 _FIRST_AIM, _FIRST_AIM_WHEN_NEAR = 1e-2, 1e-3  # of the residual, until that error can be measured
 _SHORT_OF_THE_AIM = 0.5  # of the final residual, so that the user's grid has nothing left to do
+_AIM_OF_A_SLIDE = 5e-5  # of the energy scale
 _DEPTH_OF_A_LATTICE = 12  # for the few soft modes that its preconditioner misses
 SMALL_GRID = 2**15  # points, below which set-up and conversions cost as much as they save
 
@@ -127,13 +130,18 @@ def multilevel_descent(
 
     def begin(visit: Visit) -> tuple[Iterate, Goal, Descent]:
         hamiltonian, basis, items = visit.hamiltonian, visit.hamiltonian.basis, visit.items
-        iterate = Iterate(Energy(hamiltonian), states.pop(items, hamiltonian))
+        psi, newton = states.pop(items, hamiltonian), single_precision_pays(hamiltonian)
+        until, newton = host.where(ends_the_run(stops), 0, plan.until)[items], newton & near[items]
+        if newton.any() and not hamiltonian.convexity.convex:
+            psi = _slid(hamiltonian, psi, scale[items], until * newton)
+        iterate = Iterate(Energy(hamiltonian), psi)
+        del psi
         goal = goal_at(hamiltonian, iterate, items)
         descent = Descent(
             plan.run.take(items).phase(basis, visit.name, goal.tolerance.min()),
-            host.where(ends_the_run(stops), 0, plan.until)[items],
+            until,
             plan.depth(hamiltonian, iterate.x),
-            near[items] & single_precision_pays(hamiltonian),
+            newton,
             plan.stepper(hamiltonian),
         )
         return iterate, goal, descent
@@ -161,6 +169,12 @@ def multilevel_descent(
         descent,
     )
     return Reached(iterate.reading, host.where(ends_the_run(stops), stops, ended), scale)
+
+
+def _slid(hamiltonian: Hamiltonian, psi: Array, scale: Array, limit: Array) -> Array:
+    """A coarser grid pins droplets. Their way from there is curved, too much so for Newton."""
+    trials = Trials(psi, scale, math.inf + scale, limit, _AIM_OF_A_SLIDE + 0 * scale, psi)
+    return choose(limit > 0, rough_descent(hamiltonian, trials)[0], psi)
 
 
 def _next_worth_solving(levels: Levels, level: int) -> int:

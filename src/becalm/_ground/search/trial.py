@@ -20,7 +20,8 @@ from becalm._terms.rotation import apply_lz
 
 # These were tuned on the rotating benchmarks, for five seeds.
 _STEPS = 800
-_DEPTH = 0  # far from a minimum, the memory of L-BFGS costs more than it saves
+# Far from a minimum, the memory of L-BFGS costs more than it saves, unless each step convolves.
+_DEPTH, _DEPTH_WITH_LONG_RANGE = 0, 10
 # A state is dropped once it lies above the best by more than the margin (of the internal energy),
 # plus what it would gain in so many more laps at its present pace.
 _LAP, _LAPS_AHEAD, _MARGIN = 30, 6, 1e-4
@@ -63,6 +64,16 @@ def run_here(hamiltonian: Hamiltonian, owners: Array, trials: Trials) -> Finishe
 
 
 def run_trials(hamiltonian: Hamiltonian, trials: Trials) -> Finishes:
+    basis, (psi, residual) = hamiltonian.basis, rough_descent(hamiltonian, trials)
+    energy, spectrum = basis.read(hamiltonian(psi).energy), PowerSpectrum(basis, psi)
+    energy[[*collapses(hamiltonian, psi, spectrum), *disperses(hamiltonian, psi)]] = math.inf
+    lz = 0 * residual if hamiltonian.real else basis.read(basis.inner(psi, apply_lz(basis, psi)))
+    settled = residual <= _SETTLED * trials.scale
+    return Finishes(psi, energy, lz, spectrum.tail_energy(), spectrum.kinetic, settled)
+
+
+def rough_descent(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Array, Array]:
+    """The states that the trials end in, and their residuals, by the cheapest steps that serve."""
     basis = hamiltonian.basis
 
     def descend(single: bool, items: Array) -> tuple[Array, Array]:
@@ -78,16 +89,10 @@ def run_trials(hamiltonian: Hamiltonian, trials: Trials) -> Finishes:
         return basis.backend.asarray(psi), residual
 
     psi, residual = by_group(_suits_single_precision(hamiltonian, trials).tolist(), descend)
-    psi = hamiltonian.sphere.normalise(psi)
-    energy, spectrum = basis.read(hamiltonian(psi).energy), PowerSpectrum(basis, psi)
-    energy[[*collapses(hamiltonian, psi, spectrum), *disperses(hamiltonian, psi)]] = math.inf
-    lz = 0 * residual if hamiltonian.real else basis.read(basis.inner(psi, apply_lz(basis, psi)))
-    settled = residual <= _SETTLED * trials.scale
-    return Finishes(psi, energy, lz, spectrum.tail_energy(), spectrum.kinetic, settled)
+    return hamiltonian.sphere.normalise(psi), residual
 
 
 def _descend(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Array, Array]:
-    """The states that the trials end in, and their residuals."""
     stepper = _Trial(hamiltonian, Iterate(Energy(hamiltonian), trials.psi), trials)
     reading, _ = drive(stepper, Monitor(hamiltonian.size), trials.limit.clip(max=_STEPS))
     return reading.point.x, reading.residual
@@ -95,7 +100,8 @@ def _descend(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Array, Array]:
 
 class _Trial(LBFGS):
     def __init__(self, hamiltonian: Hamiltonian, iterate: Iterate, trials: Trials) -> None:
-        super().__init__(iterate, trials.aim * trials.scale, _DEPTH)
+        depth = _DEPTH_WITH_LONG_RANGE if hamiltonian.long_range else _DEPTH
+        super().__init__(iterate, trials.aim * trials.scale, depth)
         self._bar, self._lap_began = trials.bar + _MARGIN * trials.scale, iterate.value
         self._phases, self._lap = None, _LAP
         if trials.lattice:
