@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from helpers import TRAP, cube, host
 from pytest import approx
+from recording import record_calls
 
 import becalm
 from becalm import RLBFGS, Dipolar, Grid, LeeHuangYang, Problem, find_vortices, solve
+from becalm._operators.energy import Energy
 from benchmarks.cases import ROTATING
 from benchmarks.paper_tables import quietly
 
@@ -93,7 +95,7 @@ def test_a_rotating_mixture_of_equal_parts_is_no_worse_than_one_gas(lowest):
     assert mixture.energy <= lowest + 1e-6
 
 
-def test_the_lower_of_two_rows_of_droplets_wins():
+def test_the_lower_of_two_rows_of_droplets_wins(monkeypatch):
     """The plain cloud breaks into three droplets, and four lie lower.
 
     Both energies come from droplet_rows.py, which descends from each row with SciPy alone.
@@ -104,7 +106,11 @@ def test_the_lower_of_two_rows_of_droplets_wins():
     state = solve(problem, starts=2, tol=1e-3)
     assert state.energy == approx(15.2485779, abs=1e-5)
     assert len(state.minima) == 2
-    assert solve(problem, starts=1, tol=1e-3).energy == approx(15.2506846, abs=1e-5)
+    steps = record_calls(monkeypatch, Energy, "move")
+    assert solve(problem, starts=1).energy == approx(15.2506846, abs=1e-5)
+    bases = [arguments[0].hamiltonian.basis for arguments, _ in steps]
+    exact = [b for b in bases if b.grid == grid and b.backend.precision == "float64"]
+    assert len(exact) < 20  # the rest are cheap ones; L-BFGS alone takes 196
 
 
 def test_vortices_are_placed_finer_than_the_grid_and_noise_outside_is_ignored(backend):

@@ -225,3 +225,20 @@ becalm.solve(becalm.Problem(grid, lambda x, y: x * x + y * y, 5, 0.2))
 assert snapshot() == before
 assert not {"torch", "cupy", "matplotlib", "numba", "mpi4py"} & sys.modules.keys()
 """)
+
+
+def test_a_blas_that_is_loaded_during_a_solve_is_held_to_one_thread_too():
+    run_python("""
+import os
+os.environ["OPENBLAS_NUM_THREADS"] = "2"
+import numpy, threadpoolctl, becalm
+from becalm._backends.cholesky import shifted_inverse
+def threads():
+    return {library["num_threads"] for library in threadpoolctl.threadpool_info()}
+with becalm.get_backend().running():
+    from scipy.linalg import lapack
+    seen, invert = [], lapack.dpotri
+    lapack.dpotri = lambda factor: seen.append(threads()) or invert(factor)
+    shifted_inverse(numpy.eye(3), 1.0)
+assert seen == [{1}] and len(threads()) == 1
+""")
