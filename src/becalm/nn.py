@@ -16,8 +16,8 @@ from becalm._api.pipeline.batches import Options
 from becalm._api.solve import solve_all
 from becalm._backends import Backend
 from becalm._backends.derivatives import is_variable, uncompiled
+from becalm._backends.pytorch.autograd import copies
 from becalm._backends.registry import choose_backend, get_backend
-from becalm._backends.torch_autograd import copies
 from becalm._errors import ConvergenceWarning, InputError, unknown_name
 from becalm._ground.methods import RLBFGS, checked_settings
 from becalm._model.checks import leaves, map_leaves

@@ -9,7 +9,7 @@ from recording import quietly, record_calls, with_recorded_transforms
 from becalm import RLBFGS, Problem, solve
 from becalm._backends import torch_backend
 from becalm._backends.base import Backend
-from becalm._backends.torch_updates import as_update
+from becalm._backends.pytorch.updates import as_update
 
 
 @pytest.mark.parametrize("changes", [{}, {"omega": 0.4}, {"beta": [[300, 100], [100, 200]]}])

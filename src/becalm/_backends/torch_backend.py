@@ -10,10 +10,10 @@ import torch
 from becalm._backends.base import Backend
 from becalm._backends.kernels.blocks import map_in_blocks
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
+from becalm._backends.pytorch.autograd import copies, refuse_tracing
+from becalm._backends.pytorch.precision import full_precision
+from becalm._backends.pytorch.updates import as_update
 from becalm._backends.settings import BorrowedSetting
-from becalm._backends.torch_autograd import copies, refuse_tracing
-from becalm._backends.torch_precision import full_precision
-from becalm._backends.torch_updates import as_update
 from becalm._errors import InputError
 
 _BLOCK = 2**17  # points; the few temporaries of a formula then fit the cores' caches

@@ -112,7 +112,7 @@ def attached(jobs: Sequence[Job], solved: Solved, labels: Sequence[str]) -> Obse
 def with_graph(
     jobs: Sequence[Job], minima: Minima, responses: Responses, method: Method = None
 ) -> Observables:
-    from becalm._backends.torch_autograd import with_derivative
+    from becalm._backends.pytorch.autograd import with_derivative
 
     basis, transformed = jobs[0].basis, jobs[0].transformed
     true_minimum = isinstance(method, RLBFGS | None)

@@ -12,8 +12,8 @@ from typing import Any
 from becalm._api.pipeline.autograd import Minima, Responses, Solved, with_graph
 from becalm._api.pipeline.jobs import Job, plain_problem
 from becalm._backends import Array, is_complex
+from becalm._backends.pytorch.autograd import copies, on_values, present_transforms
 from becalm._backends.registry import is_device_array
-from becalm._backends.torch_autograd import copies, on_values, present_transforms
 from becalm._errors import ConvergenceWarning, public
 from becalm._model.checks import leaves
 from becalm._problem import has_fixed_total_only, map_arrays, parameters, with_arrays
