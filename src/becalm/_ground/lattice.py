@@ -2,7 +2,8 @@
 
 In a round trap the softest is the turning of the whole lattice, which only the grid resists. A
 straight step soon leaves that circle. So the steps leave the angle alone, and exact rotations
-find it.
+find it. Any other valley that is level to the tolerance is left alone too: to follow its curve
+would only keep the residual up.
 """
 
 import math
@@ -23,6 +24,9 @@ _STALE_AFTER = 0.1  # the distance over which the soft modes' matrix stays good
 _DAMPED_FOR = 40  # steps, after which a matrix that had to be damped is made anew
 _LOPSIDED = 0.1  # the least spread of Lz; with less, turning the state hardly changes it
 _RELAXED = 0.2  # of the torque: the rest of the residual, at which the torque can be believed
+_LAP = 20  # steps, over which the slope of a valley is measured
+_LEVEL = 0.7  # of the aim: the slope below which a valley is left alone
+_VALLEYS = 6  # at most
 _TURNS = 20  # about five are needed; after these, straight steps take over
 
 
@@ -60,6 +64,9 @@ class LatticeDescent(LBFGS):
         self._generators = Generators(self._rough)
         self._parts: _Parts | None = None
         self._angle = 0.0
+        self._lap_began = iterate.x, iterate.value[0]
+        self._valleys: list[Array] = []  # unit vectors along those that are left alone
+        self._level = _LEVEL
         self._torques: list[tuple[float, float]] = []  # by angle
 
     def verdict(self) -> Array:
@@ -69,11 +76,17 @@ class LatticeDescent(LBFGS):
         return stops
 
     def advance(self) -> None:
-        if self._turns and self._rest < _RELAXED * abs(self._torque):
-            self._turn()
-        else:
+        torque, free = self._turns * abs(self._torque), _leg(self._rest, self._slope)
+        if free >= _RELAXED * max(torque, self._slope):
             super().advance()
-        for name in ("_fields", "_swirl", "_torque"):
+            if self.steps % _LAP == 0:
+                self._end_lap()
+        elif torque > self._slope:
+            self._turn()
+        else:  # a valley was steeper than it seemed
+            self._valleys, self._level = [], self._level / 2
+            self._begin_anew()
+        for name in ("_fields", "_swirl", "_gradient", "_torque", "_slope"):
             vars(self).pop(name, None)
 
     # At the present point
@@ -98,16 +111,32 @@ class LatticeDescent(LBFGS):
         return swirl * (1 / spread) if spread > _LOPSIDED else None
 
     @cached_property
+    def _gradient(self) -> Array:
+        return self._to_rough(self.iterate.point.gradient)
+
+    def _along(self, unit: Array) -> float:
+        basis = self._rough.basis
+        return float((basis.read(basis.inner(unit, self._gradient)) * self.iterate.residual)[0])
+
+    @cached_property
     def _torque(self) -> float:
-        """The gradient's part along the swirl."""
-        if self._swirl is None:
-            return 0.0
-        basis, gradient = self._rough.basis, self._to_rough(self.iterate.point.gradient)
-        return float((basis.read(basis.inner(self._swirl, gradient)) * self.iterate.residual)[0])
+        return 0.0 if self._swirl is None else self._along(self._swirl)
+
+    @cached_property
+    def _slope(self) -> float:
+        """The size of the gradient along the valleys."""
+        return math.hypot(*map(self._along, self._valleys))
 
     @property
     def _rest(self) -> float:
-        return math.sqrt(max(self.iterate.residual[0] ** 2 - self._torque**2, 0))
+        return _leg(self.iterate.residual[0], self._torque)
+
+    def _without_held(self, vector: Array) -> Array:
+        basis = self._rough.basis
+        for unit in (self._swirl, *self._valleys):
+            if unit is not None:
+                vector = basis.plus(vector, -basis.inner(unit, vector), unit)
+        return vector
 
     def _to_rough(self, vector: Array) -> Array:
         """In units of the residual, so that nothing underflows."""
@@ -116,13 +145,8 @@ class LatticeDescent(LBFGS):
     # Steps
 
     def _preconditioner(self) -> Preconditioner:
-        (local, modes, *_), fields, swirl = self._fresh_parts(), self._fields, self._swirl
-        rough = self._rough
-
-        def held(vector: Array) -> Array:
-            if swirl is None:
-                return vector
-            return rough.basis.plus(vector, -rough.basis.inner(swirl, vector), swirl)
+        (local, modes, *_), fields = self._fresh_parts(), self._fields
+        rough, held = self._rough, self._without_held
 
         def precondition(vector: Array) -> Array:
             vector = held(self._to_rough(vector))
@@ -141,6 +165,22 @@ class LatticeDescent(LBFGS):
         self._parts = _Parts(hessian.preconditioner(), modes, iterate.x, self.steps)
         return self._parts
 
+    def _end_lap(self) -> None:
+        iterate, basis, (x, value) = self.iterate, self._rough.basis, self._lap_began
+        self._lap_began = iterate.x, iterate.value[0]
+        drift, gain = iterate.x - x, value - iterate.value[0] + iterate.noise[0]
+        distance = float(iterate.space.norm(drift)[0])
+        if gain < 2 * self._level * self._aim[0] * distance and len(self._valleys) < _VALLEYS:
+            drift = self._without_held(basis.backend.asarray(drift * (1 / distance)))
+            self._valleys.append(drift * (1 / float(basis.norm(drift)[0])))
+            self._begin_anew()
+
+    def _begin_anew(self) -> None:
+        """Forget the old steps, which belong to another angle or to other valleys."""
+        steps, record = self.steps, self.record
+        super().__init__(self.iterate, self._aim, self._depth)
+        self.steps, self.record, self._lap_began = steps, record, (self.x, self.iterate.value[0])
+
     def _turn(self) -> None:
         basis, iterate = self._hamiltonian.basis, self.iterate
         self._torques.append((self._angle, self._torque))
@@ -150,11 +190,15 @@ class LatticeDescent(LBFGS):
         )
         angle = _next_angle(self._torques, min(basis.grid.spacing[:2]) / radius / 4)
         turned = self._hamiltonian.sphere.normalise(rotated(basis, self.x, angle - self._angle))
-        distance, steps, self._angle = basis.norm(turned - self.x), self.steps + 1, angle
+        distance, self._angle, self._valleys = basis.norm(turned - self.x), angle, []
         iterate.move_to(turned)
-        super().__init__(iterate, self._aim, self._depth)  # the old steps belong to the old angle
-        self.steps = steps
+        self._begin_anew()
+        self.steps += 1
         self.record = Record(iterate.value, step_size=distance, residual=iterate.residual)
+
+
+def _leg(hypotenuse: float, other: float) -> float:
+    return math.sqrt(max(hypotenuse**2 - other**2, 0))
 
 
 def _next_angle(torques: Sequence[tuple[float, float]], stride: float) -> float:
