@@ -7,6 +7,7 @@ would only keep the residual up.
 """
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -24,10 +25,14 @@ _STALE_AFTER = 0.1  # the distance over which the soft modes' matrix stays good
 _DAMPED_FOR = 40  # steps, after which a matrix that had to be damped is made anew
 _LOPSIDED = 0.1  # the least spread of Lz; with less, turning the state hardly changes it
 _RELAXED = 0.2  # of the torque: the rest of the residual, at which the torque can be believed
+# It is also believed once it has kept within a fraction for so many steps, while the rest of the
+# residual is at most so many times as large.
+_STEADY, _STEADY_FOR, _UNRELAXED = 0.03, 6, 2e3
 _LAP = 20  # steps, over which the slope of a valley is measured
 _LEVEL = 0.7  # of the aim: the slope below which a valley is left alone
 _VALLEYS = 6  # at most
 _TURNS = 20  # about five are needed; after these, straight steps take over
+_TRUSTED = 4  # turns; since an older one, shells may have moved and changed its torque
 
 
 class _Parts(NamedTuple):
@@ -64,6 +69,7 @@ class LatticeDescent(LBFGS):
         self._generators = Generators(self._rough)
         self._parts: _Parts | None = None
         self._angle = 0.0
+        self._recent: deque[float] = deque(maxlen=_STEADY_FOR)  # torques, at this angle
         self._lap_began = iterate.x, iterate.value[0]
         self._valleys: list[Array] = []  # unit vectors along those that are left alone
         self._level = _LEVEL
@@ -77,17 +83,25 @@ class LatticeDescent(LBFGS):
 
     def advance(self) -> None:
         torque, free = self._turns * abs(self._torque), _leg(self._rest, self._slope)
-        if free >= _RELAXED * max(torque, self._slope):
+        held = max(torque, self._slope)
+        self._recent.append(self._torque)
+        if self._is_steady(torque) or (free < _RELAXED * held and torque == held):
+            self._turn()
+        elif free < _RELAXED * held:  # a valley was steeper than it seemed
+            self._valleys, self._level = [], self._level / 2
+            self._begin_anew()
+        else:
             super().advance()
             if self.steps % _LAP == 0:
                 self._end_lap()
-        elif torque > self._slope:
-            self._turn()
-        else:  # a valley was steeper than it seemed
-            self._valleys, self._level = [], self._level / 2
-            self._begin_anew()
         for name in ("_fields", "_swirl", "_gradient", "_torque", "_slope"):
             vars(self).pop(name, None)
+
+    def _is_steady(self, torque: float) -> bool:
+        """The torque hardly depends on the rest of the residual, so it is known long before."""
+        recent, full = self._recent, len(self._recent) == _STEADY_FOR
+        steady = full and max(recent) - min(recent) < _STEADY * torque
+        return steady and torque > self._aim[0] and self._rest < _UNRELAXED * torque
 
     # At the present point
 
@@ -192,6 +206,7 @@ class LatticeDescent(LBFGS):
         turned = self._hamiltonian.sphere.normalise(rotated(basis, self.x, angle - self._angle))
         distance, self._angle, self._valleys = basis.norm(turned - self.x), angle, []
         iterate.move_to(turned)
+        self._recent.clear()
         self._begin_anew()
         self.steps += 1
         self.record = Record(iterate.value, step_size=distance, residual=iterate.residual)
@@ -205,7 +220,7 @@ def _next_angle(torques: Sequence[tuple[float, float]], stride: float) -> float:
     """Downhill, to where the slope of the energy vanishes: by secants, where those are safe."""
     angle, slope = torques[-1]
     downhill = -math.copysign(1, slope)
-    beyond = [downhill * (a - angle) for a, s in torques if s * slope < 0]
+    beyond = [downhill * (a - angle) for a, s in torques[-_TRUSTED:] if s * slope < 0]
     limit = min((gap for gap in beyond if gap > 0), default=math.inf)
     step = min(stride * 1.5 ** (len(torques) - 1), limit / 2)
     if len(torques) > 1:
