@@ -111,3 +111,10 @@ def test_damaged_windows_are_refused(whole_run, tmp_path, fit):
         marks["bookmark"] = json.dumps(json.loads(marks["bookmark"]) | {"fit": fit})
     with pytest.raises(ValueError, match=r"run\.nc"):
         solve(ROOMY, starts=8, checkpoint=path)
+
+
+def test_a_narrow_well_is_not_lost_to_a_fit_to_a_wide_one():
+    trap = "0.02 * r^2 + min(((x + 3)^2 + y^2) / 8 + 1, 2 * ((x - 6)^2 + y^2) + 0.1)"
+    problem = Problem(cube(10, 128, 128), trap, -5, 0.2)
+    narrow = solve(problem, RLBFGS(), initial="exp(-(x - 6)^2 - y^2 + 1.2 * i * y)")
+    assert solve(problem).energy == approx(narrow.energy, abs=1e-9)

@@ -1,7 +1,7 @@
 """Grids that are fitted to one cloud, for the long descents among vortices or droplets.
 
 They leave out the empty part of the box, and each axis has only the points that it needs. The
-user's grid still has the last word, so a poor fit costs time and not accuracy.
+user's grid still has the last word on whether a state is a minimum.
 """
 
 import math
@@ -30,10 +30,14 @@ _SAVING, _SAVING_BEFORE = 0.8, 0.45
 
 
 def windows_pay(finest: Hamiltonian) -> bool:
-    """On a GPU, fewer points would not make a step quicker, and a batch would be lost."""
-    basis = finest.basis
+    """On a GPU, fewer points would not make a step quicker, and a batch would be lost.
+
+    Under local attraction, the size of one minimum says nothing of the next.
+    """
+    basis, convexity = finest.basis, finest.convexity
+    vortices = convexity.circulating and not convexity.attractive
     return (
-        (finest.convexity.circulating or (finest.long_range and not finest.convexity.convex))
+        (vortices or (finest.long_range and not convexity.convex))
         and basis.points > _WORTH_FITTING
         and basis.backend.largest_batch < math.inf
         and basis.backend.ranks.size == 1
@@ -84,7 +88,7 @@ def fit_to(hamiltonian: Hamiltonian, psi: Array, scale: float, grid: Grid) -> Fi
     basis, point = hamiltonian.basis, evaluate(hamiltonian, psi)
     trap, density = hamiltonian.effective_trap(), basis.density(psi)
     # A self-bound cloud has a μ below the trap, but could still sit anywhere that is as low.
-    mean = basis.read(basis.inner(density, trap))
+    mean = host.maximum(basis.read(basis.inner(density, trap)), basis.read(point.value))
     level = host.maximum(basis.backend.fetch(point.multipliers), mean)
     floors = basis.profiles(trap, "min")
     peaks = basis.profiles(density, "max")
