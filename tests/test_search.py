@@ -6,6 +6,8 @@ from recording import record_calls
 
 import becalm
 from becalm import RLBFGS, Dipolar, Grid, LeeHuangYang, Problem, find_vortices, solve
+from becalm._backends.numpy_backend import NumPyBackend
+from becalm._ground.search import trial
 from becalm._operators.energy import Energy
 from benchmarks.cases import ROTATING
 from benchmarks.paper_tables import quietly
@@ -136,3 +138,11 @@ def test_a_ring_round_a_denser_component_gets_its_own_winding(seed):
     traps, beta = ["2 * (r - 5)^2", "r^2 / 2"], [[100, 5], [5, 10]]
     state = solve(Problem(cube(9, 48, 48), traps, beta, omega=0.2), seed=seed)
     assert state.angular_momentum == approx(0.5 * 0.2 * 5**2, abs=1e-3)  # half the gas, at ΩR²
+
+
+def test_threads_that_share_out_the_starts_change_no_bit(monkeypatch):
+    monkeypatch.setattr(trial, "_BATCH", 1)
+    twins = record_calls(monkeypatch, NumPyBackend, "one_core")
+    one, three = (solve(SMALL, starts=4, backend=becalm.get_backend(threads=n)) for n in (1, 3))
+    assert {twin and twin.threads for _, twin in twins} == {None, 1}
+    assert (one.psi == three.psi).all()

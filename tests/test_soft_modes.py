@@ -104,3 +104,12 @@ def test_a_lattice_that_the_grid_pins_is_turned_into_place(monkeypatch):
     for angle in (-0.02, 0.02):
         beside = rotated(basis, state.psi.reshape(1, 1, -1), angle).reshape(96, 96)
         assert solve(problem, RLBFGS(), initial=beside, tol=1e-5).energy > state.energy
+
+
+def test_the_phase_between_two_clouds_is_left_alone():
+    """Its slope is far below the tolerance, and to follow it takes 6,000 iterations."""
+    grid = Grid([(-12, 12), (-8, 8)], (128, 96))
+    problem = Problem(grid, "(abs(x) - 4)^2 + y^2 + 0.1 * x", 100, 0.5)
+    state = solve(problem, max_iterations=400)
+    assert state.converged
+    assert state.energy == approx(solve(problem, RLBFGS(), tol=1e-6).energy, abs=1e-8)

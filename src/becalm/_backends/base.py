@@ -74,6 +74,10 @@ class Backend:
         """This backend for one of many workers: on one thread, unless more were asked for."""
         return type(self)(*self._arguments(self._asked_threads or 1))
 
+    def one_core(self) -> Self | None:
+        """A twin on one thread, if each of this backend's threads may use it at the same time."""
+        return None
+
     def in_single_precision(self) -> Self:
         namespace, device, _, *rest = self._arguments(self._asked_threads)
         return type(self)(namespace, device, "float32", *rest)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,6 +33,11 @@ class NumPyBackend(Backend):
 
     def running(self, recording: bool = False) -> AbstractContextManager[object]:
         return one_blas_thread()
+
+    def one_core(self) -> Self | None:
+        """A named FFT may share its plans, and ranks must all keep to one order."""
+        usable = self.threads > 1 and self.named_fft is None and self.ranks.size == 1
+        return type(self)(*self._arguments(1)) if usable else None
 
     def asarray(self, values: Array) -> Array:
         if type(values) is np.ndarray and values.dtype == self.dtype and values.flags.c_contiguous:

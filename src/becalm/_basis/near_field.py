@@ -2,7 +2,7 @@
 
 The exact one doubles the box along each axis, so that it holds every separation. But few pairs of
 a cloud are half a box apart. A shorter period, with the kernel cut at half of it, misplaces only
-those, and costs up to a fifth.
+those, and takes as little as a fifth of the time.
 """
 
 import math

@@ -56,7 +56,8 @@ def choose_grids(
             searches[items[n]].scale = float(scale[n])
             searches[items[n]].searching &= n not in collapsed
         visit.following[going & ~resolved] = visit.level + 1
-        if plan.method is None and windows_pay(finest) and resolved & going and not collapsed:
+        if plan.method is None and windows_pay(finest) and (resolved & going)[0] and not collapsed:
+            # The route sends such problems here one at a time.
             searches[0].fit = fit_to(hamiltonian, psi, float(scale[0]), finest.basis.grid)
             levels = window_levels(finest, searches[0].fit)
             psi = carry(Snapshot(basis, psi).plain(), levels[0])

@@ -10,6 +10,7 @@ from becalm._algorithms.objective import Iterate, Preconditioner
 from becalm._analysis.collapse import collapses, disperses
 from becalm._backends import Array, host
 from becalm._backends.batch import by_group, in_pieces, merge, take
+from becalm._backends.kernels.blocks import in_blocks
 from becalm._basis.tails import PowerSpectrum
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
@@ -29,6 +30,7 @@ _LAP_WITH_PHASES = 15  # whose correction doubles the pace
 _SETTLED = 1e-3  # the residual, of the internal energy, at which a state counts as a minimum
 _DIGITS_TO_SPARE = 30  # how far ⟨|V|⟩ may exceed the internal energy, in single precision
 _BATCH = 2**16  # points at a time on a CPU, so that a batch of starts stays within the cache
+_ONE_CORE = 2**18  # unknowns; up to here, threads gain more from a start each than from sharing one
 
 
 class Trials(NamedTuple):
@@ -60,7 +62,16 @@ def run_here(hamiltonian: Hamiltonian, owners: Array, trials: Trials) -> Finishe
     basis = hamiltonian.basis
     points = _BATCH if basis.backend.largest_batch < math.inf else 64 * _BATCH
     pieces = in_pieces(host.arange(len(owners)), points // (basis.points * basis.components))
-    return merge([(p, run_trials(hamiltonian.take(owners[p]), take(trials, p))) for p in pieces])
+    if len(pieces) > 1 and basis.unknowns <= _ONE_CORE and (core := basis.backend.one_core()):
+        threads, hamiltonian = basis.backend.threads, hamiltonian.on(basis.with_backend(core))
+    else:
+        threads = 1
+
+    def run(span: slice) -> tuple[Array, Finishes]:
+        (piece,) = pieces[span]
+        return piece, run_trials(hamiltonian.take(owners[piece]), take(trials, piece))
+
+    return merge(in_blocks(run, len(pieces), 1, threads))
 
 
 def run_trials(hamiltonian: Hamiltonian, trials: Trials) -> Finishes:
