@@ -41,7 +41,7 @@ def main():
     over = "over " if any(row[4].startswith("over") for row in rows) else ""
     rows.append(["geometric mean", "", "", "", f"**{over}{geometric_mean(ratios):.1f}×**", "", ""])
     header = ["Case", "Grid", options.revision, "This tree", "Gain", "Energy", "Less the old one"]
-    note = f"\nA solve is stopped after {PATIENCE:g} s.\n"
+    note = f'\n"Over" marks a solve that gave up, or was stopped after {PATIENCE:g} s.\n'
     publish_timings("hard", table(header, rows) + note, options.write)
 
 

@@ -16,6 +16,7 @@ from becalm._ground.search.trial import Finishes, Runner, Trials
 # of the internal energy. Starts that reach one minimum differ by less, at a search's residual.
 _SAME_ENERGY, _SAME_KINETIC, _SAME_ANGULAR_MOMENTUM = 5e-5, 0.02, 0.03
 _AIM = 1e-4  # the residual, of the internal energy; the energy is then good to about its square
+_STEPS_OF_A_LATTICE = 200  # its later creep changed no ranking on the benchmarks, for five seeds
 _EXACT = 1e-6  # a grid's error, of the internal energy, below which no finer one is tried
 
 
@@ -86,9 +87,8 @@ def _settled(
     starts, like = join([*chain(*psi)]), join([psi[n][0] for n in owners])
     items = visit.items[owners]
     scale, ones = host.array([searches[item].scale for item in items]), host.ones(len(items))
-    trials = Trials(
-        starts, scale, math.inf * ones, plan.until[items], _AIM * ones, like, plan.lattice
-    )
+    limit = plan.until[items].clip(max=_STEPS_OF_A_LATTICE if plan.lattice else None)
+    trials = Trials(starts, scale, math.inf * ones, limit, _AIM * ones, like, plan.lattice)
     found = iter(candidates_of(runner(hamiltonian, owners, trials)))
     return [
         [Entrant(e.first_met, hamiltonian.basis, next(found)) for e in each] for each in entrants
