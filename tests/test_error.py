@@ -192,7 +192,8 @@ def test_functions_that_cannot_be_asked_elsewhere():
 def test_a_loaded_state_whose_own_term_has_no_code(tmp_path):
     problem = MODELS["own-terms"]
     energy = quietly(problem.replace(grid=cube(12, 256))).energy
-    for grid in (cube(4, 32), cube(8, 20), cube(8, 64)):
+    # The last box holds the range of the pair term, of which nothing can be known without its code.
+    for grid in (cube(4, 32), cube(8, 20), cube(10, 80)):
         path = tmp_path / f"{grid.shape[0]}.nc"  # a checkpoint, which does not keep the error
         quietly(problem.replace(grid=grid), checkpoint=path)
         assert_honest(becalm.load(path), energy, within=1e4)

@@ -50,6 +50,8 @@ class Indicators:
         self.box = BOX_SAFETY * host.array(
             [sum(side.error for end in sides or () for side in end) for sides in self.sides]
         )
+        if view.images is not None:
+            self.box += BOX_SAFETY * view.images
         self.aliasing = self._aliasing()
         self.spacing = TAIL_SAFETY * self.tail + self.aliasing + self._shared(self.scan.well)
         # A large constant is taken off V before any sum, so it is rounded only there and back.

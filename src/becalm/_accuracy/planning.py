@@ -18,6 +18,7 @@ _ALIASED = 8  # what aliasing adds to the tail on the grid that is planned, as a
 _SPARE = 4  # points: two whole waves, since the spectrum of a small grid is coarse itself
 _BEYOND_ANY = 2**40  # points on an axis: no memory holds them, and a Grid can still state them
 _SMOOTH = 8  # the power of the spacing with which `features` takes a resolved V to converge
+_IMAGE_MARGIN = 0.25  # of its length, on each side of a box whose images are too near
 _CENTRED = 0.1  # of its length: a box that would move by less keeps its centre
 
 
@@ -83,7 +84,10 @@ def _interval(
     # The last point of a periodic axis is one cell short of its end.
     cell = max(min(spacing, (above + below) / _FEWEST), found.view.grid.spacing[axis])
     start, stop = -below, above + float(cell)
-    if not shrink:
+    if (images := found.view.images) is not None:  # which a smaller box would bring closer
+        margin = _IMAGE_MARGIN * (hi - lo) * bool(BOX_SAFETY * images[axis] > target / 2)
+        start, stop = min(start, lo - margin), max(stop, hi + margin)
+    elif not shrink:
         start, stop = min(start, lo), max(stop, hi)
     centre, length = (lo + hi) / 2, stop - start
     if abs((start + stop) / 2 - centre) < _CENTRED * length:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from becalm._analysis.edges import edge_densities, open_axes
+from becalm._analysis.edges import edge_densities, image_energies, open_axes
 from becalm._backends import Array, abs2, host
 from becalm._backends.ranks.communicator import Slab
 from becalm._backends.registry import is_device_array
@@ -92,6 +92,12 @@ class StateView:
         density = self.basis.density(flat_psi(self.state))
         edges = edge_densities(self._hamiltonian, density)
         return open_axes(self._hamiltonian, density, self.lowered_mu[None], edges)[0]
+
+    @cached_property
+    def images(self) -> Array | None:
+        """By axis: the energy of the cloud's periodic images. None if no term can reach them."""
+        found = image_energies(self._hamiltonian, self.basis.density(flat_psi(self.state)))
+        return None if found is None else found[0]
 
     # The trap: V less the centrifugal potential, with one row or one for each component
 

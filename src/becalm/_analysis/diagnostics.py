@@ -6,7 +6,7 @@ from typing import NamedTuple
 from becalm._algorithms.driver import Stop
 from becalm._analysis.aliasing import Sampled, Sampler, aliasing_warnings
 from becalm._analysis.collapse import collapses, disperses, unbound_droplets
-from becalm._analysis.edges import box_warnings
+from becalm._analysis.edges import box_warnings, image_warnings
 from becalm._analysis.observables import Observables
 from becalm._backends import Array
 from becalm._backends.batch import which
@@ -58,7 +58,8 @@ def judge(
     tail, scale = spectrum.tail(), spectrum.kinetic + abs(interaction) + basis.lowest_kinetic
     checks = [
         unbound_droplets(hamiltonian, psi, energy),
-        box_warnings(hamiltonian, seen.density, mu, tail.norm.sum(axis=(1, 2)), samplers),
+        image_warnings(hamiltonian, seen.density, scale)
+        | box_warnings(hamiltonian, seen.density, mu, tail.norm.sum(axis=(1, 2)), samplers),
         _resolution_warnings(hamiltonian, tail, populations, scale),
     ]
     unsure = {n: s for n, s in enumerate(samplers) if s and n not in lost and n not in checks[-1]}

@@ -13,6 +13,7 @@ from becalm._operators.hamiltonian import Hamiltonian
 
 # Of the peak. Cutting a tail off at this density changes the energy by about that fraction.
 EDGE_DENSITY = 1e-5
+_IMAGES = 1e-5  # of the kinetic and contact energy, like the tail of an unresolved state
 _RIPPLE = 0.05  # of the peak; no more than this at the edge is put down to a coarse grid
 EMPTY = 1e-12  # the population of a component that a coupling has left empty
 _GROWTH = 1.5  # of the box, in the advice
@@ -46,6 +47,28 @@ def box_warnings(
                 'boundary="dirichlet".'
             )
     return found
+
+
+def image_energies(hamiltonian: Hamiltonian, density: Array) -> Array | None:
+    """By item and axis: the error from terms that reach beyond the box. None if there are none."""
+    each = (term.image_energies(density) for term in hamiltonian.terms)
+    found = [energies for energies in each if energies is not None]
+    return host.sum(found, axis=0) if found else None
+
+
+def image_warnings(hamiltonian: Hamiltonian, density: Array, scale: Array) -> dict[int, Warning]:
+    if (energies := image_energies(hamiltonian, density)) is None:
+        return {}
+    return {
+        item: BoxWarning(
+            f"a pair interaction reaches too far beyond the box along "
+            f"{axis_names(shares > _IMAGES)}: the cloud's periodic images add {shares.max():.1e} "
+            f"of the state's energy, where {_IMAGES:.0e} is safe. Use a larger box, or cut U off "
+            "beyond the length of the box."
+        )
+        for item, shares in enumerate(energies / scale[:, None])
+        if shares.max() > _IMAGES
+    }
 
 
 def _lost_walls(basis: Basis, sampler: Sampler, mu: Array, edges: Array) -> str:

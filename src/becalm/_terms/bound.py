@@ -151,6 +151,10 @@ class BoundTerm(Batched):
         """What makes the box unfit for this term. `troubled`: box or grid have drawn a warning."""
         return None
 
+    def image_energies(self, density: Array) -> Array | None:
+        """On the host, by item and axis: what the cloud's periodic images add, if they can."""
+        return None
+
     def squeezed_energy(self, psi: Array, factor: float) -> Array:
         """The energy of ψ shrunk by this factor, or 0 if that stays bounded."""
         degree = self.traits.degree

@@ -59,6 +59,10 @@ class Dipolar(PairTerm):
         return _kernel(waves, self.strength, _unit(self.axis))
 
     @classmethod
+    def _may_reach_images(cls) -> bool:
+        return cls is not Dipolar  # whose Coulomb kernel is cut off
+
+    @classmethod
     def _kernels(cls, basis: Basis, terms: Sequence[Self], waves: Modes) -> Array:
         if cls is not Dipolar:  # a user's subclass
             return super()._kernels(basis, terms, waves)

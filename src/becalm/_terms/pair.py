@@ -11,7 +11,7 @@ from becalm._backends.batch import take
 from becalm._basis.basis import Basis
 from becalm._basis.near_field import Periods, convolve_near, near_kernel
 from becalm._basis.spectral import Modes, Multiplier
-from becalm._terms.bound import BoundTerm, Convolution, Traits, coefficient
+from becalm._terms.bound import BoundTerm, Convolution, Traits, added, coefficient
 from becalm._terms.term import Term, as_batch, distinct
 
 
@@ -43,6 +43,11 @@ class PairTerm(Term):
         """The least and the greatest value of the kernel."""
 
     @classmethod
+    def _may_reach_images(cls) -> bool:
+        """The convolution doubles the box, so a U of longer range meets the cloud's images."""
+        return True
+
+    @classmethod
     def _bind(cls, basis: Basis, terms: Sequence[Self]) -> BoundTerm:
         return _BoundPair(basis, terms)
 
@@ -66,6 +71,21 @@ class FreeWaves(Modes):
     def coulomb(self) -> Array:
         squared = self.squared()
         return 1 / self._basis.xp.where(squared > 0, squared, math.inf)
+
+
+class _ShiftedWaves(Modes):
+    """The waves of the doubled box, each moved by a vector."""
+
+    def __init__(self, basis: Basis, shift: Sequence[float]) -> None:
+        super().__init__(basis, real=False, padded=True)
+        self._shift = shift
+
+    def wavenumbers(self, axis: int) -> Array:
+        return super().wavenumbers(axis) + self._shift[axis]
+
+    def coulomb(self) -> Array:
+        """Left out: it is cut off in real space, and so has no images."""
+        return 0 * self.squared()
 
 
 class _BoundPair(BoundTerm):
@@ -121,6 +141,23 @@ class _BoundPair(BoundTerm):
 
     def least_curvature(self) -> Array:
         return self._bounds[:, 0, None, None].clip(max=0)
+
+    def image_energies(self, density: Array) -> Array | None:
+        """Moving the waves by half a step along an axis flips the sign of the nearest images."""
+        if not self._terms[0]._may_reach_images():
+            return None
+        basis, total = self.basis, self.basis.total(density)
+        half_steps = host.diag(math.pi / 2 / host.array(basis.grid.lengths)).tolist()
+        shifts = [0.0] * basis.grid.ndim, *half_steps
+        energies = basis.backend.fetch(*(self._shifted_energy(total, shift) for shift in shifts))
+        return abs(energies[1:] - energies[0]).T / 2
+
+    def _shifted_energy(self, total: Array, shift: Sequence[float]) -> Array:
+        basis, waves = self.basis, _ShiftedWaves(self.basis, shift)
+        kernel = self._kernel_at(waves) + 0 * waves.squared()
+        angle = basis.spread(added([k * basis.coordinate(axis) for axis, k in enumerate(shift)]))
+        twisted = total * basis.xp.exp(-1j * basis.backend.as_complex(angle))
+        return 0.5 * basis.dot(twisted, Multiplier(basis, lambda _: kernel, padded=True)(twisted))
 
     def squeezed_energy(self, psi: Array, factor: float) -> Array:
         """For a state much smaller than the box, which has little weight at k = 0.
