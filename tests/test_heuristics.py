@@ -8,8 +8,8 @@ from recording import quietly, record_calls, with_recorded_transforms
 from scipy.linalg import null_space
 
 from becalm import RLBFGS, Grid, Problem, find_vortices, get_backend, solve
-from becalm._ground.levels import Levels, Scattered
-from becalm._ground.multilevel import Plan
+from becalm._ground.grids.levels import Levels, Scattered
+from becalm._ground.grids.multilevel import Plan
 from becalm._ground.run import Candidate, Minimum, Run
 from becalm._ground.search import multistart
 from becalm._ground.search.ranking import Entrant, rank

@@ -7,7 +7,7 @@ from pytest import approx
 from recording import quietly
 
 from becalm import Problem, load, solve
-from becalm._ground import levels
+from becalm._ground.grids import levels
 
 PLAIN, SEARCHED = Problem(cube(8, 128, 128), TRAP, 300), Problem(cube(7, 96, 96), TRAP, 100, 0.6)
 PHASES = {

@@ -8,7 +8,7 @@ from becalm._algorithms.objective import Iterate
 from becalm._backends import Array, Pass, host, positive
 from becalm._backends.batch import Batched
 from becalm._basis.basis import Basis
-from becalm._ground.multilevel import default_depth
+from becalm._ground.grids.multilevel import default_depth
 from becalm._ground.wells import signs
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian

@@ -9,8 +9,8 @@ from becalm._backends import Array, host
 from becalm._backends.batch import put, take, which
 from becalm._basis.resample import resample
 from becalm._basis.tails import PowerSpectrum
-from becalm._ground.levels import Levels, Scattered, carry, coarse_to_fine
-from becalm._ground.multilevel import SMALL_GRID, single_precision_pays
+from becalm._ground.grids.levels import Levels, Scattered, carry, coarse_to_fine
+from becalm._ground.grids.multilevel import SMALL_GRID, single_precision_pays
 from becalm._ground.run import Snapshot
 from becalm._operators.energy import evaluate
 from becalm._operators.hamiltonian import Hamiltonian

@@ -5,9 +5,10 @@ from becalm._algorithms.objective import VALUE_SLACK, Iterate
 from becalm._backends import Array, host
 from becalm._backends.batch import by_group, choose, put, take, which
 from becalm._ground.cloud import Cloud, cloud_of
-from becalm._ground.levels import Levels, Scattered
+from becalm._ground.grids.levels import Levels, Scattered
+from becalm._ground.grids.multilevel import Plan, Reached, entry_levels, multilevel_descent
+from becalm._ground.grids.windows import window_levels, windows_pay
 from becalm._ground.methods import RLBFGS, Settings
-from becalm._ground.multilevel import Plan, Reached, entry_levels, multilevel_descent
 from becalm._ground.outcome import Outcome, shortfall
 from becalm._ground.run import Fit, Run, Snapshot
 from becalm._ground.saddles import with_saddles_doubted
@@ -19,7 +20,6 @@ from becalm._ground.search.trial import Runner, run_here
 from becalm._ground.symmetry import symmetric_descent
 from becalm._ground.tolerance import residual_goal
 from becalm._ground.wells import missed_wells, without_nodes
-from becalm._ground.windows import window_levels, windows_pay
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.scales import energy_scale, fits_single_precision

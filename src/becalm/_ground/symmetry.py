@@ -4,8 +4,8 @@ from becalm._backends import Array, host
 from becalm._backends.batch import by_group, take
 from becalm._basis.mirror import MirroredBasis, mirror_axes
 from becalm._ground.cloud import cloud_of
-from becalm._ground.levels import Levels, Scattered, coarser_bases
-from becalm._ground.multilevel import Plan, Reached, entry_levels, multilevel_descent
+from becalm._ground.grids.levels import Levels, Scattered, coarser_bases
+from becalm._ground.grids.multilevel import Plan, Reached, entry_levels, multilevel_descent
 from becalm._ground.run import Snapshot
 from becalm._operators.hamiltonian import Hamiltonian
 

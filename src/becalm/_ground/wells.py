@@ -14,7 +14,7 @@ from becalm._backends.batch import choose, take
 from becalm._basis.basis import Basis
 from becalm._basis.resample import resample
 from becalm._basis.tails import PowerSpectrum
-from becalm._ground.levels import Levels, coarse_to_fine
+from becalm._ground.grids.levels import Levels, coarse_to_fine
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
 

@@ -16,7 +16,7 @@ from becalm._files.description import describe_problem, describe_settings
 from becalm._files.paths import writable_path
 from becalm._files.results import read_checkpoint, write_result
 from becalm._files.resume import Resume
-from becalm._ground.levels import carry
+from becalm._ground.grids.levels import carry
 from becalm._ground.outcome import Outcome
 from becalm._ground.route import levels_for
 from becalm._ground.run import Run, SearchState, Snapshot

@@ -12,7 +12,7 @@ from typing import Any, Self
 from becalm._algorithms.driver import Record
 from becalm._backends import Array, host
 from becalm._backends.batch import take
-from becalm._ground.levels import carry
+from becalm._ground.grids.levels import carry
 from becalm._ground.run import Run, Snapshot
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._problem import Problem

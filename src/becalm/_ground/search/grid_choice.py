@@ -7,11 +7,11 @@ from becalm._analysis.collapse import collapses
 from becalm._backends import Array, host
 from becalm._backends.batch import take
 from becalm._basis.tails import PowerSpectrum
-from becalm._ground.levels import Scattered, Visit, carry, coarse_to_fine
-from becalm._ground.multilevel import Plan, default_depth, entry_levels
+from becalm._ground.grids.levels import Scattered, Visit, carry, coarse_to_fine
+from becalm._ground.grids.multilevel import Plan, default_depth, entry_levels
+from becalm._ground.grids.windows import fit_to, window_levels, windows_pay
 from becalm._ground.run import Snapshot
 from becalm._ground.search.starts import disturbed, first_starts
-from becalm._ground.windows import fit_to, window_levels, windows_pay
 from becalm._operators.energy import Energy
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.near_pairs import descend_with_near_pairs

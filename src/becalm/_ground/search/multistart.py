@@ -9,9 +9,9 @@ import math
 from becalm._algorithms.driver import Record, Stop
 from becalm._backends import Array, host
 from becalm._backends.batch import groups, join, which
-from becalm._ground.levels import Scattered
+from becalm._ground.grids.levels import Scattered
+from becalm._ground.grids.multilevel import Plan
 from becalm._ground.methods import Settings
-from becalm._ground.multilevel import Plan
 from becalm._ground.run import Candidate, Run, SearchState, Snapshot
 from becalm._ground.search.ranking import Entrant, candidates_of, rank, same_minimum
 from becalm._ground.search.starts import Starts, starts_of

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from becalm._backends import host
 from becalm._backends.batch import join, take
 from becalm._basis.basis import Basis
-from becalm._ground.levels import Scattered, Visit, carry, coarse_to_fine
-from becalm._ground.multilevel import Plan
+from becalm._ground.grids.levels import Scattered, Visit, carry, coarse_to_fine
+from becalm._ground.grids.multilevel import Plan
 from becalm._ground.run import Candidate, Minimum, Snapshot
 from becalm._ground.search.trial import Finishes, Runner, Trials
 

@@ -12,8 +12,8 @@ from becalm._backends import Array, host, is_complex
 from becalm._backends.batch import choose
 from becalm._basis.basis import Basis
 from becalm._basis.tails import PowerSpectrum
+from becalm._ground.grids.levels import Levels, Scattered, Visit, coarse_to_fine
 from becalm._ground.lattice import LatticeDescent
-from becalm._ground.levels import Levels, Scattered, Visit, coarse_to_fine
 from becalm._ground.methods import RLBFGS
 from becalm._ground.run import Run, Snapshot
 from becalm._ground.search.trial import Trials, rough_descent

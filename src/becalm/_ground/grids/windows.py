@@ -11,7 +11,7 @@ from becalm._backends import Array, host
 from becalm._basis.basis import Basis
 from becalm._basis.tails import PowerSpectrum, tail_start
 from becalm._basis.window import Window
-from becalm._ground.levels import Levels, coarser_shapes
+from becalm._ground.grids.levels import Levels, coarser_shapes
 from becalm._ground.run import Fit
 from becalm._model.grid import Grid, fast_size
 from becalm._operators.energy import evaluate

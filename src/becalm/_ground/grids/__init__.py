@@ -1,0 +1,1 @@
+"""The hierarchy of grids, coarse or fitted to the cloud, and the descent through it."""
