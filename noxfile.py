@@ -32,8 +32,9 @@ def install(session, *packages):
     session.install("--no-compile", *packages)
 
 
-def pytest(session, *arguments):
-    session.run("pytest", "-q", "-n", "auto", "--dist=worksteal", *arguments, *session.posargs)
+def pytest(session, *arguments, marked="not reference"):
+    options = "-q", "-n", "auto", "--dist=worksteal", "-m", marked
+    session.run("pytest", *options, *arguments, *session.posargs)
 
 
 def cuda_version(session):
@@ -84,6 +85,13 @@ def cupy(session):
     install(session, *PYTEST, ".[plot]", STAND_IN_CUPY)
     session.env["PYTHONPATH"] = str(Path("tests/cuda_on_host").resolve())
     pytest(session, "-p", "fakecuda", *selection)
+
+
+@nox.session(default=False)
+def reference(session):
+    """The long reference cases and the paper's tables."""
+    install(session, *PYTEST, *BACKENDS["numpy"][0])
+    pytest(session, "--ignore=tests/libraries", marked="reference")
 
 
 @nox.session

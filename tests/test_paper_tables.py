@@ -5,6 +5,8 @@ from pytest import approx
 
 from benchmarks import paper_tables as paper
 
+pytestmark = pytest.mark.reference
+
 
 def rows(tables):
     return [(key, row) for key, table in tables.items() for row in table]
