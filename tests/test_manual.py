@@ -1,42 +1,87 @@
-"""The code in the README, the manual and examples/ runs. So do the rest, in libraries/."""
+"""The code in the README, the manual and examples/ runs, and prints what the pages show.
+
+What needs PyTorch or MPI runs in libraries/.
+"""
 
 import json
 import re
 import shlex
+import tomllib
+from itertools import takewhile
 
 import pytest
-from helpers import ROOT, code_blocks, run_python
+from helpers import ROOT, code_blocks
+from pages import PAGES, check_output, needs_torch, run_blocks, scripts
 from test_cli import run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUN_ELSEWHERE = ("pytorch.md", "clusters.md")
+from becalm._backends.fft import providers
+
+PLAIN = {
+    name: plain
+    for name, blocks in scripts()
+    if name != "clusters.md" and (plain := list(takewhile(lambda b: not needs_torch(b), blocks)))
+}
+
+
+@pytest.mark.parametrize("name", PLAIN)
+def test_python_in_the_pages(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(providers, "_USERS", {})  # a page registers an FFT
+    run_blocks(PLAIN[name], tmp_path)
 
 
 @pytest.mark.parametrize(
-    "page",
-    [p for p in PAGES if code_blocks(p, "python") and p.name not in RUN_ELSEWHERE],
-    ids=lambda p: p.name,
+    ("block", "printed"),
+    [
+        ("print(e)  # E = 3.142 Hz", "E = 3.14159 Hz"),
+        ("print(e)  # [0.700 0.000] 2.4e-3", "[ 0.7 -1.2e-17] 0.00243"),
+        ("a = 1  # 5\nprint(\n    e\n)\n# 1 <1e-6\n# 2\n\n# 7", "1 2.0e-07\n2"),
+    ],
 )
-def test_python_in_the_pages(page, tmp_path):
-    strict = "import warnings\nwarnings.simplefilter('error', UserWarning)\n"
-    assert run_python(strict + "\n".join(code_blocks(page, "python")), cwd=tmp_path)
+def test_output_may_be_shown_rounded_or_bounded(block, printed):
+    check_output(block, printed)
 
 
 @pytest.mark.parametrize(
-    "text", [text for page in PAGES for text in code_blocks(page, "toml")], ids=lambda t: t[-20:]
+    ("comment", "printed"),
+    [
+        ("", "3.14159"),
+        ("# 3.142", "3.14159 2"),
+        ("# 3.142 2", "3.14159"),
+        ("# 3.141", "3.14159"),
+        ("# 3.1400", "3.14159"),
+        ("# -3.142", "3.14159"),
+        ("# 3", "3.14159"),
+        ("# 2e-3", "0.0026"),
+        ("# <1e-6", "-2e-06"),
+        ("# 0.0", "nan"),
+        ("# stable", "unstable"),
+    ],
+)
+def test_output_that_is_missing_or_wrong_fails(comment, printed):
+    with pytest.raises(AssertionError, match="The page has"):
+        check_output(f"print(e)  {comment}", printed)
+
+
+def run_problem_file(path, folder):
+    tables = tomllib.loads(path.read_text(encoding="utf-8"))
+    verb = next((verb for verb in ("sweep", "evolve") if verb in tables), "solve")
+    output = folder if verb == "sweep" else folder / "result.nc"
+    done = run(verb, path, "--json", "-o", output, "--plot", folder / "picture.png")
+    assert (done.exit_code, json.loads(done.stdout)["warnings"]) == (0, [])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [pytest.param(text, id=page.name) for page in PAGES for text in code_blocks(page, "toml")],
 )
 def test_problem_files_in_the_pages(text, tmp_path):
     (tmp_path / "problem.toml").write_text(text, encoding="utf-8")
-    assert run("sweep" if "[sweep]" in text else "solve", tmp_path / "problem.toml").exit_code == 0
+    run_problem_file(tmp_path / "problem.toml", tmp_path)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda p: p.name)
 def test_examples(path, tmp_path):
-    verb, output = (
-        ("sweep", tmp_path) if "sweep" in path.name else ("solve", tmp_path / "result.nc")
-    )
-    done = run(verb, path, "--json", "-o", output, "--plot", tmp_path / "picture.png")
-    assert (done.exit_code, json.loads(done.stdout)["warnings"]) == (0, [])
+    run_problem_file(path, tmp_path)
 
 
 def test_the_readmes_commands_are_the_ones_that_are_tested():

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from helpers import ROOT, code_blocks
+from pages import check_output
 
 import becalm
 
@@ -108,4 +109,5 @@ def test_the_manuals_page(tmp_path):
     for block in code_blocks(ROOT / "docs" / "clusters.md", "python"):
         (tmp_path / "script.py").write_text(block, encoding="utf-8")
         done = mpiexec(2 if "MPI" in block else 1, "script.py", cwd=tmp_path)
-        assert (done.returncode, bool(done.stdout)) == (0, True), done.stderr
+        assert done.returncode == 0, done.stderr
+        check_output(block, done.stdout)

@@ -3,7 +3,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import MISCIBLE, MODELS, ROOT, TRAP, code_blocks, cube, run_python
+from helpers import MISCIBLE, MODELS, ROOT, TRAP, cube, run_python
 from recording import record_calls, with_recorded_transforms
 
 import becalm
@@ -215,10 +215,6 @@ def test_backward_works_when_every_item_has_failed():
     with pytest.warns(becalm.ConvergenceWarning, match="NaN"):
         GroundStateLayer(GRID, failures="nan")(trap, 1.0).nansum().backward()
     assert (trap.grad == 0).all()
-
-
-def test_the_manuals_page(tmp_path):
-    assert run_python("\n".join(code_blocks(ROOT / "docs" / "pytorch.md", "python")), cwd=tmp_path)
 
 
 @pytest.mark.parametrize(
