@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from becalm import Dipolar, Grid, LeeHuangYang, Problem
+from becalm import Dipolar, Grid, Problem
 
 
 def cube(half, *shape):
@@ -46,7 +46,6 @@ CASES = {
     "lopsided-3d": Problem(cube(8, 120, 110, 90), lopsided, 400),
     "steep-2d": Problem(cube(8, 400, 400), steep, 200),
 }
-HEADLINE = ("lattice-2d", "lattice-3d", "stirred-3d", "rotating-2d")
 # The baseline cannot solve these.
 FURTHER = {
     "dipolar-3d": Problem(cube(8, 48, 48, 48), round_trap, 100, terms=[Dipolar(80)]),
@@ -91,21 +90,13 @@ ROTATING = [
 TRAP_NAMES = {"r^2 / 2": "round", _OVAL: "Example 3", _QUARTIC: "quartic", "2 * (r - 6)^2": "ring"}
 
 
-_DYSPROSIUM = Problem(
-    Grid([(-10, 10), (-6, 6), (-16, 16)], (48, 48, 128)),
-    "(x^2 + (9 * y / 11)^2 + (3 * z / 11)^2) / 2",
-    3269.29,
-    terms=[Dipolar(4690.72, axis=(1, 0, 0)), LeeHuangYang(8902.92)],
-)
-# Problems that users wait for, each with the highest energy that counts as its ground state.
+# The slowest under rotation, each with the highest energy that counts as its ground state.
 HARD = {
-    "vortices-37": (ROTATING[5].problem, 4.77773874),
-    "example3-0.5": (ROTATING[6].problem, 11.066319),
-    "example3-0.9": (ROTATING[7].problem, 5.98780),
-    "quartic-2": (ROTATING[10].problem, -2.34321995),
-    "quartic-3.5": (Problem(cube(10, 256, 256), _QUARTIC, 1000, 3.5), -115.2430),
-    "vortices-3d": (Problem(cube(8, 64, 64, 64), "r^2 / 2", 400, 0.8), 3.86718493),
-    "supersolid": (_DYSPROSIUM, 6.02890153),
+    "Quartic, β = 1000, Ω = 3.5": (Problem(cube(10, 256, 256), _QUARTIC, 1000, 3.5), -115.2430),
+    "Round in 3D, β = 400, Ω = 0.8": (
+        Problem(cube(8, 64, 64, 64), "r^2 / 2", 400, 0.8),
+        3.86718493,
+    ),
 }
 
 

@@ -1,6 +1,5 @@
 """The cost of an SLP step, of a finer grid, and of a backward pass, each as a ratio."""
 
-import argparse
 import time
 import tracemalloc
 from itertools import product
@@ -12,7 +11,10 @@ from scipy import fft
 import becalm
 from benchmarks.cases import CASES, round_trap
 from benchmarks.paper_tables import quietly
-from benchmarks.report import add_write_option, publish_timings, table, timed
+from benchmarks.report import table, timed
+
+STEPS = {2: 60, 3: 12}  # of SLP, by dimension
+RUNS = 3  # of the backward pass
 
 
 def step_over_ffts(shape, omega, order, shift=0.0):
@@ -37,12 +39,11 @@ def step_over_ffts(shape, omega, order, shift=0.0):
     problem = becalm.Problem(
         becalm.Grid([(shift - 10, shift + 10)] * len(shape), shape), round_trap, 300, omega
     )
-    steps = 60 if len(shape) == 2 else 15
     quietly(
         problem,
         becalm.SLP(0.01, order),
         initial="exp(-r^2)",
-        max_iterations=steps,
+        max_iterations=STEPS[len(shape)],
         callback=transforms,
     )
     began, ended = np.transpose(marks)
@@ -57,7 +58,10 @@ def slp_steps():
         for shape in ((256, 256), (128, 128, 128))
         for kind, (omega, shift) in kinds.items()
     ]
-    return table(["Grid", "", "Order 1", "Order 2"], rows)
+    note = (
+        f"Each is a ratio of medians over one run, of {STEPS[2]} steps in 2D and {STEPS[3]} in 3D."
+    )
+    return table(["Grid", "State", "Order 1", "Order 2"], rows, note)
 
 
 def growth():
@@ -66,7 +70,7 @@ def growth():
         problem = CASES["lattice-3d"].replace(
             grid=becalm.Grid([(shift - 8, shift + 8)] * 3, [n] * 3)
         )
-        seconds = min(timed(lambda p=problem: quietly(p, None))[0] for _ in range(2))
+        seconds = timed(lambda p=problem: quietly(p, None))[0]
         tracemalloc.start()
         points = quietly(problem, None).history.points
         peak = tracemalloc.get_traced_memory()[1] / (8 * n**3)
@@ -90,7 +94,7 @@ def growth():
         "ns / (N log₂N)",
         "Peak, in real arrays",
     ]
-    return table(header, rows)
+    return table(header, rows, "Each time is one run.")
 
 
 def backward():
@@ -107,7 +111,7 @@ def backward():
             lambda s, w=noise: (s.density * w).sum(),
         ]
         times = []
-        for _ in range(3):
+        for _ in range(RUNS):
             live = problem.replace(potential=torch.tensor(values, requires_grad=True))
             forward, state = timed(lambda p=live: quietly(p, None))
             passes = [
@@ -116,18 +120,13 @@ def backward():
             times.append([forward, *(seconds / forward for seconds in passes)])
         forward, *ratios = map(median, zip(*times, strict=True))
         rows.append([case, f"{forward:.3g} s", *(f"{ratio:.2f}" for ratio in ratios)])
-    return table(["Case", "Forward", "Energy", "∫ρ²", "ρ against white noise"], rows)
+    header = ["Case", "Forward", "Energy", "∫ρ²", "ρ against white noise"]
+    return table(header, rows, f"Each is the median of {RUNS} runs.")
 
 
-def main():
-    parts = {"slp-step": slp_steps, "growth": growth, "backward": backward}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
-    add_write_option(parser)
-    options = parser.parse_args()
-    for name in options.parts or parts:
-        publish_timings(name, parts[name](), options.write)
+PARTS = {"slp-step": slp_steps, "growth": growth, "backward": backward}
 
 
-if __name__ == "__main__":
-    main()
+def measure(cases=PARTS):
+    for name in cases:
+        yield name, PARTS[name]()

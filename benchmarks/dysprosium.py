@@ -1,13 +1,12 @@
 """Time arrays of dysprosium droplets from laboratory numbers to a picture, with every default."""
 
-import argparse
 import io
 
 import numpy as np
 from scipy.signal import find_peaks
 
 import becalm
-from benchmarks.report import add_write_option, publish_timings, table, timed
+from benchmarks.report import table, timed
 
 # Each with the highest energy that counts as its ground state.
 CASES = {
@@ -40,7 +39,7 @@ def droplets(state, axis):
     return len(peaks), ridge[peaks[0] : peaks[-1] + 1].min()
 
 
-def measure(name):
+def row(name):
     experiment, highest = CASES[name]
     choosing, problem = timed(experiment.problem)
     solving, state = timed(lambda: becalm.solve(problem))
@@ -64,18 +63,7 @@ def measure(name):
     ]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default all")
-    add_write_option(parser)
-    options = parser.parse_args()
-    if unknown := [case for case in options.cases if case not in CASES]:
-        parser.error(f"unknown case {unknown[0]}; choose from {', '.join(CASES)}")
+def measure(cases=CASES):
     header = ["Case", "Atoms", "a/a₀", "Grid", "Droplets", "Density between them", "Energy"]
-    rows = [measure(case) for case in options.cases or CASES]
-    text = table([*header, "Choosing the grid", "Solve", "Picture", "In all"], rows)
-    publish_timings("dysprosium", text, options.write)
-
-
-if __name__ == "__main__":
-    main()
+    header += ["Choosing the grid", "Solve", "Picture", "In all"]
+    yield "dysprosium", table(header, map(row, cases), "Each time is one run.")

@@ -11,7 +11,7 @@ import numpy as np
 import becalm
 from becalm import SLP, Dipolar, Grid, Problem
 from benchmarks.cases import cube
-from benchmarks.report import hardware, table, timed
+from benchmarks.report import machine, table, timed
 
 TRAP = "r^2 / 2 + 0.1 * x * y + 5 * sin(x)^2"  # with no mirror symmetry, which would halve the work
 
@@ -91,7 +91,7 @@ def timings(device, plane, solid):
         yield set_up(gpus, 2 * solid)
     runtime = sys.modules["cupy"].cuda.runtime
     name = runtime.getDeviceProperties(gpus[0].device.id)["name"].decode()
-    yield f"Measured on {name}, beside {hardware()}.\n"
+    yield f"Measured on {name}, beside {machine()}.\n"
 
 
 def main():
@@ -106,7 +106,7 @@ def main():
     else:
         print("There is no GPU that CuPy can use, so nothing is timed.\n", flush=True)
     # The pretend devices must be in place before CuPy is imported, hence another process.
-    if subprocess.run([sys.executable, "-m", "benchmarks.launches"], check=False).returncode:
+    if subprocess.run([sys.executable, "-m", "benchmarks", "launches"], check=False).returncode:
         raise SystemExit("The counts need CuPy 14.2, g++ and x86-64 Linux.")
 
 

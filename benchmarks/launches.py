@@ -1,17 +1,16 @@
 """What a solve asks of a GPU, as counted on the pretend devices of tests/cuda_on_host."""
 
-import argparse
 import sys
 import warnings
 from importlib import import_module
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from becalm import SLP, Dipolar, Grid, LeeHuangYang, Problem, Rabi, solve, solve_many
 from benchmarks.cases import cube
-from benchmarks.report import add_write_option, publish, table
+from benchmarks.report import table
+from manual import ROOT
 
 OVAL = "(x^2 + 1.3 * y^2) / 2 + 0.1 * x * y"
 TILTED = "r^2 / 2 + 0.1 * x * y + 0.2 * z"
@@ -107,14 +106,7 @@ def tables():
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_write_option(parser)
-    write = parser.parse_args().write
-    sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "cuda_on_host"))
+def measure():
+    sys.path.insert(0, str(ROOT / "tests" / "cuda_on_host"))
     import_module("fakecuda")
-    publish("launches", tables(), write)
-
-
-if __name__ == "__main__":
-    main()
+    yield "launches", tables()

@@ -1,36 +1,38 @@
 """Regenerate the paper's tables, beside the printed values, and its figures."""
 
-import argparse
+import os
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import becalm
 from benchmarks import paper_tables as paper
-from benchmarks.report import add_write_option, publish, publish_picture, table
+from benchmarks.report import table
 
 
 def beside(ours, printed):
     return [f"{a:.2e} ({b:.2e})" for a, b in zip(ours, printed, strict=False)]
 
 
-def tables(write):
-    errors = ["error in φ", "error in E", "error in μ"]
-    for order in (1, 2):
-        for number, name, printed, measure in (
-            (order, "τ", paper.IN_TAU, paper.errors_in_tau),
-            (order + 2, "h", paper.IN_SPACE, paper.errors_in_space),
-        ):
-            rows = [
-                [f"1/{n}", *beside(measure(order, n), row)] for n, row in printed[order].items()
-            ]
-            publish(f"paper-table{number}", table([name, *errors], rows), write)
+def table_1d(number):
+    order, in_tau = 2 - number % 2, number < 3
+    printed = (paper.IN_TAU if in_tau else paper.IN_SPACE)[order]
+    errors = paper.errors_in_tau if in_tau else paper.errors_in_space
+    rows = [[f"1/{n}", *beside(errors(order, n), row)] for n, row in printed.items()]
+    header = ["τ" if in_tau else "h", "error in φ", "error in E", "error in μ"]
+    return {f"paper-table{number}": table(header, rows)}
+
+
+def table_2d():
     rows = [
-        [number, f"1/{n}", *beside(ours := paper.errors_in_2d(number, n), row), f"{ours[2]:.2f}"]
+        [number, f"1/{n}", *beside(ours := paper.errors_in_2d(number, n), row), ours[2]]
         for number, printed in paper.IN_2D.items()
         for n, row in printed.items()
     ]
-    publish("paper-table5", table(["Algorithm", "τ", errors[0], "E − Eτ", "seconds"], rows), write)
+    return {"paper-table5": table(["Algorithm", "τ", "error in φ", "E − Eτ", "steps"], rows)}
 
 
 def energies(problem, method, start, tol, every=1):
@@ -57,7 +59,7 @@ def kappa_figure():
         top.set(title=f"Algorithm {number}", ylabel="relaxed energy")
         bottom.set(xlabel="iteration", ylabel="true energy above the minimum")
     figure.axes[0].legend(title="κ")
-    return figure
+    return {"paper-kappa": figure}
 
 
 def decay_figure():
@@ -72,7 +74,7 @@ def decay_figure():
     left.set(xlabel="iteration", ylabel="relaxed energy")
     right.set(xlabel="iteration", ylabel="true energy above the minimum")
     left.legend()
-    return figure
+    return {"paper-decay": figure}
 
 
 def density(axes, state, title):
@@ -107,18 +109,19 @@ def rotating_figures():
     return {"paper-rotating": densities, "paper-refinement": refinement}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["tables", "figures"])
-    add_write_option(parser)
-    options = parser.parse_args()
-    if options.only != "figures":
-        tables(options.write)
-    if options.only != "tables":
-        figures = {"paper-kappa": kappa_figure(), "paper-decay": decay_figure()}
-        for name, figure in (figures | rotating_figures()).items():
-            publish_picture(name, figure, options.write)
+PARTS = {
+    "rotating": rotating_figures,
+    **{f"table{number}": partial(table_1d, number) for number in (3, 4, 1, 2)},
+    "table5": table_2d,
+    "kappa": kappa_figure,
+    "decay": decay_figure,
+}
 
 
-if __name__ == "__main__":
-    main()
+def measure(cases=PARTS):
+    """Nothing here is timed, so the parts run side by side, on one thread each."""
+    workers = becalm.get_backend().threads
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+        for part in [pool.submit(PARTS[name]) for name in cases]:
+            yield from part.result().items()

@@ -7,7 +7,6 @@ import numpy as np
 
 import becalm
 from becalm import SLP, AdaptiveSLP, Grid, Problem
-from benchmarks.report import timed
 
 # By order, then by 1/τ: the errors in φ, E and μ.
 IN_TAU = {
@@ -112,8 +111,9 @@ def errors_in_space(order, inverse_h, cap=80_000):
 
 
 def errors_in_2d(number, inverse_tau):
-    """The two errors, and the seconds taken."""
+    """The two errors, and the steps taken."""
     problem, method = example2(), algorithm(number, 1 / 64, 1 / inverse_tau)
-    seconds, state = timed(lambda: quietly(problem, method, initial=GAUSSIAN, tol=1e-7))
+    state = quietly(problem, method, initial=GAUSSIAN, tol=1e-7)
     relaxed = becalm.relaxed_energy(problem, state.psi, 1 / inverse_tau, method.order)
-    return np.abs(state.psi - _reference(example2).psi).max(), state.energy - relaxed, seconds
+    error = np.abs(state.psi - _reference(example2).psi).max()
+    return error, state.energy - relaxed, state.iterations

@@ -1,12 +1,9 @@
 """The error in the energy against time on harmonic-2d, for each method, the baseline and PyGPE.
 
-PyGPE is optional: pip install --no-deps pygpe
+It needs PyGPE: pip install --no-deps pygpe
 """
 
-import argparse
-import sys
 import time
-from importlib.util import find_spec
 from statistics import median
 
 import numpy as np
@@ -16,9 +13,11 @@ from becalm import RLBFGS
 from benchmarks.baseline import Baseline
 from benchmarks.cases import CASES
 from benchmarks.paper_tables import GAUSSIAN, algorithm, quietly
-from benchmarks.report import add_write_option, publish_picture, publish_timings, table, timed
+from benchmarks.report import gain, import_pygpe, table, timed
 
 PROBLEM, EXACT, GOAL = CASES["harmonic-2d"], 6.637780708129, 1e-8
+STEPS = (0.008, 0.005, 0.004, 0.003, 0.0025, 0.002, 0.001)
+RUNS, THEIR_RUNS = 15, 3
 JUDGE = Baseline(PROBLEM)
 
 
@@ -41,9 +40,7 @@ class Watch:
 
 def pygpe_curve(dt):
     """Imaginary-time steps until the goal is met, or the splitting error stops the progress."""
-    sys.modules.setdefault("cupy", None)  # or PyGPE would take it, even with no GPU
-    import pygpe.scalar as gpe
-
+    gpe = import_pygpe("scalar")
     watch, grid = Watch(), gpe.Grid(PROBLEM.grid.shape, PROBLEM.grid.spacing)
     trap = PROBLEM.potential(grid.x_mesh, grid.y_mesh)
     psi = gpe.ScalarWavefunction(grid)
@@ -69,33 +66,7 @@ def curves():
     return found | {"baseline": watch.curve}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_write_option(parser)
-    options = parser.parse_args()
-    quietly(PROBLEM, None)
-    lines, rows = curves(), []
-    for tol in (1e-8, 1e-3):
-        runs = [timed(lambda tol=tol: quietly(PROBLEM, None, tol=tol)) for _ in range(15)]
-        ours = median(seconds for seconds, _ in runs)
-        rows.append([f"becalm, `tol={tol:g}`", f"{error_of(runs[0][1].psi):.0e}", ours])
-    if find_spec("pygpe"):
-        tried = {dt: pygpe_curve(dt) for dt in (0.008, 0.005, 0.004, 0.003, 0.0025, 0.002, 0.001)}
-        best = min(
-            (dt for dt in tried if tried[dt][-1][1] <= GOAL), key=lambda dt: tried[dt][-1][0]
-        )
-        lines[f"PyGPE, dt = {best}"] = tried[best]
-        rows.append(
-            [
-                f"PyGPE at its best step, dt = {best}",
-                f"{tried[best][-1][1]:.0e}",
-                tried[best][-1][0],
-            ]
-        )
-    rows = [[*row[:2], f"{row[2]:.3g}", f"{rows[-1][2] / row[2]:.0f}×"] for row in rows]
-    publish_timings(
-        "race", table(["", "Relative error in E", "Seconds", "Speed"], rows), options.write
-    )
+def picture(lines):
     figure = Figure(figsize=(8, 4.6), layout="constrained")
     axes = figure.subplots()
     for name, curve in lines.items():
@@ -103,8 +74,30 @@ def main():
     axes.axhline(GOAL, color="0.7", ls=":")
     axes.set(xlabel="seconds", ylabel="relative error in the energy")
     figure.legend(loc="outside right center")
-    publish_picture("race", figure, options.write)
+    return figure
 
 
-if __name__ == "__main__":
-    main()
+def measure():
+    # Once a step has met the goal, a shorter one only takes longer.
+    dt = next(dt for dt in STEPS if pygpe_curve(dt)[-1][1] <= GOAL)
+    theirs = [pygpe_curve(dt) for _ in range(THEIR_RUNS)]
+    slow = median(curve[-1][0] for curve in theirs)
+    rows, gains = [[f"PyGPE, dt = {dt}", f"{theirs[0][-1][1]:.0e}", f"{slow:.3g}", ""]], []
+    quietly(PROBLEM, None)
+    for name, tol in {"becalm": None, "becalm, `tol=1e-3`": 1e-3}.items():
+        runs = [timed(lambda tol=tol: quietly(PROBLEM, None, tol=tol)) for _ in range(RUNS)]
+        seconds, error = median(seconds for seconds, _ in runs), error_of(runs[0][1].psi)
+        if error > GOAL:
+            raise SystemExit(f"{name} has the error {error:.1e}, and the goal is {GOAL}")
+        gains.append(gain(slow / seconds))
+        rows.append([name, f"{error:.0e}", f"{seconds:.3g}", gains[-1]])
+    note = f"Times are medians of {THEIR_RUNS} runs for PyGPE, and of {RUNS} for becalm."
+    yield "race", table(["Solver", "Relative error in E", "Seconds", "Gain"], rows, note)
+    yield (
+        "headline",
+        (
+            "- To a relative error of 10⁻⁸ in the energy, beside PyGPE's imaginary time at its "
+            f"best step: **{gains[0]}** the speed, in one harmonic trap in 2D."
+        ),
+    )
+    yield "race", picture(curves() | {f"PyGPE, dt = {dt}": theirs[0]})

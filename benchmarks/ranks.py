@@ -1,22 +1,22 @@
 """One MPI rank against two on a large grid, and a projection from there to a cluster."""
 
-import argparse
 import json
 import math
 import resource
 import shutil
 import subprocess
 import sys
-from operator import itemgetter
 from pathlib import Path
+from statistics import median
 
 import becalm
 from benchmarks.cases import CASES
-from benchmarks.report import add_write_option, hardware, publish, table, timed
+from benchmarks.report import table, timed
 
 # What the projection assumes of a network: bytes a second for each rank, and seconds a message.
 BANDWIDTH, LATENCY = 0.4e9, 5e-6
-LARGE = 1024
+POINTS, LARGE = 192, 1024  # on each axis, as measured and as projected
+RUNS = 3
 # By how much the box is moved. Off centre no mirror symmetry helps, as none would on a large grid.
 SHIFTS = {"symmetric": 0.0, "off centre": 0.1}
 
@@ -39,7 +39,7 @@ def on_each_rank(n, shift):
     backend.ranks.transpose = counted
     becalm.solve(lattice(112, shift), backend=backend, tol=1e-5)  # warms up
     runs = []
-    for _ in range(3):
+    for _ in range(RUNS):
         sent.clear()
         seconds, state = timed(lambda: becalm.solve(lattice(n, shift), backend=backend))
         runs.append(seconds)
@@ -47,7 +47,7 @@ def on_each_rank(n, shift):
         del state
     peak = max(backend.ranks.collect(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
     if backend.ranks.rank == 0:
-        facts = {"seconds": min(runs), "energy": energy, "MiB": peak / 1024}
+        facts = {"seconds": median(runs), "energy": energy, "MiB": peak / 1024}
         print(
             json.dumps(facts | {"transposes": len(sent), "bytes": sum(sent) * backend.ranks.size})
         )
@@ -55,18 +55,9 @@ def on_each_rank(n, shift):
 
 def launch(ranks, n, shift):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    command = [
-        mpiexec,
-        "-n",
-        str(ranks),
-        sys.executable,
-        "-m",
-        "benchmarks.ranks",
-        f"--on-each-rank={shift}",
-        "--points",
-        str(n),
-    ]
-    return json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
+    code = f"from benchmarks.ranks import on_each_rank; on_each_rank({n}, {shift})"
+    command = [mpiexec, "-n", str(ranks), sys.executable, "-c", code]
+    return json.loads(subprocess.check_output(command, text=True))
 
 
 def projection(one, two, n):
@@ -94,20 +85,10 @@ def projection(one, two, n):
     return table(header, rows)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=192)
-    parser.add_argument("--on-each-rank", type=float, help=argparse.SUPPRESS)
-    add_write_option(parser)
-    options = parser.parse_args()
-    if options.on_each_rank is not None:
-        on_each_rank(options.points, options.on_each_rank)
-        return
+def measure():
     rows = []
     for case, shift in SHIFTS.items():
-        # They take turns, so that a busy spell hits both.
-        turns = [[launch(ranks, options.points, shift) for ranks in (1, 2)] for _ in range(3)]
-        one, two = (min(runs, key=itemgetter("seconds")) for runs in zip(*turns, strict=True))
+        one, two = (launch(ranks, POINTS, shift) for ranks in (1, 2))
         rows += [
             [
                 case,
@@ -119,14 +100,10 @@ def main():
             ]
             for ranks, run in ((1, one), (2, two))
         ]
-    text = table(["Box", "Ranks", "Seconds", "Speed", "Peak MiB a rank", "Energy"], rows)
-    text += (
-        f"\nAt {options.points}³, on {hardware()}. Off centre, the two ranks made "
-        f"{two['transposes']} transposes, of {two['bytes'] / 1e9:.1f} GB in all.\n"
+    note = (
+        f"At {POINTS}³. Times are medians of {RUNS} runs. Off centre, the two ranks made "
+        f"{two['transposes']} transposes, of {two['bytes'] / 1e9:.1f} GB in all."
     )
-    publish("ranks", text, options.write)
-    publish("projection", projection(one, two, options.points), options.write)
-
-
-if __name__ == "__main__":
-    main()
+    header = ["Box", "Ranks", "Seconds", "Speed", "Peak MiB a rank", "Energy"]
+    yield "ranks", table(header, rows, note)
+    yield "projection", projection(one, two, POINTS)

@@ -1,16 +1,19 @@
-"""The default search, for several seeds, against the lowest energies known under rotation."""
+"""The default search under rotation: its time, and its energy beside the lowest known."""
 
-import argparse
+from statistics import median
 
 import becalm
-from benchmarks.cases import ROTATING, TRAP_NAMES
+from benchmarks.cases import HARD, ROTATING, TRAP_NAMES
 from benchmarks.paper_tables import quietly
-from benchmarks.report import add_write_option, publish, table
+from benchmarks.report import table, timed
+
+SEEDS = 5
 
 
-def measure(known, seeds):
+def row(known):
     problem = known.problem
-    states = [quietly(problem, None, seed=seed) for seed in range(seeds)]
+    runs = [timed(lambda seed=seed: quietly(problem, None, seed=seed)) for seed in range(SEEDS)]
+    times, states = zip(*runs, strict=True)
     excess = [state.energy - known.energy for state in states]
     counts = sorted({len(becalm.find_vortices(state)) for state in states})
     return [
@@ -21,21 +24,22 @@ def measure(known, seeds):
         f"{min(excess):+.1e} to {max(excess):+.1e}",
         f"{max(state.residual for state in states):.1e}",
         f"{', '.join(map(str, counts))} ({known.vortices or 'unknown'})",
+        f"{median(times):.2g} ({max(times):.2g})",
     ]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    add_write_option(parser)
-    options, rows = parser.parse_args(), []
-    for known in ROTATING:
-        rows.append(measure(known, options.seeds))
-        print(*rows[-1], sep="  ", flush=True)
+def hard_row(name):
+    problem, highest = HARD[name]
+    seconds, state = timed(lambda: quietly(problem, None))
+    if not state.converged or state.energy > highest:
+        raise SystemExit(f"{name} ended at {state.energy}, where {highest} is the most allowed")
+    return [name, "×".join(map(str, problem.grid.shape)), f"{state.energy:.8f}", f"{seconds:.3g}"]
+
+
+def measure():
     header = ["Trap", "β", "Ω", "Lowest known E", "becalm less that", "Worst residual"]
-    text = table([*header, "Vortices (known)"], rows)
-    publish("rotating", f"{text}\nFor {options.seeds} seeds.\n", options.write)
-
-
-if __name__ == "__main__":
-    main()
+    header += ["Vortices (known)", "Seconds"]
+    note = f"Each of {SEEDS} seeds is run once. The time is their median, and the worst."
+    yield "rotating", table(header, map(row, ROTATING), note)
+    header = ["Case", "Grid", "Energy", "Seconds"]
+    yield "hard", table(header, map(hard_row, HARD), "Each time is one run.")

@@ -1,6 +1,5 @@
-"""Time ten Bogoliubov modes beside the last release's ground state, and beside ARPACK."""
+"""Time ten Bogoliubov modes beside their ground state, and beside ARPACK."""
 
-import argparse
 import time
 import warnings
 from statistics import median
@@ -12,11 +11,11 @@ import becalm
 from becalm._api.excitations import condensate_of
 from becalm._excitations.operator import Bogoliubov
 from benchmarks.cases import SPECTRA
-from benchmarks.release import RELEASE, source_of, worker
-from benchmarks.report import add_write_option, publish_timings, table, timed
+from benchmarks.report import median_time, table, timed
 
 COUNT = 10
-PATIENCE = 12  # ARPACK is stopped after so many times becalm's time
+RUNS, ONCE = 3, 5  # a run of more seconds than the second is not repeated
+PATIENCE = 3  # ARPACK is stopped after so many times becalm's time
 
 
 def arpack(state: becalm.GroundState, seconds: float) -> np.ndarray | None:
@@ -48,32 +47,27 @@ def _noise(size: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=size)
 
 
-def row(name: str, ground: float) -> list[str]:
+def row(name: str) -> list[str]:
     state = becalm.solve(SPECTRA[name])
-    runs = [timed(lambda: becalm.excitations(state, COUNT, progress=False)) for _ in range(3)]
-    seconds, spectrum = median(seconds for seconds, _ in runs), runs[0][1]
+    ground = median_time(lambda: becalm.solve(SPECTRA[name]), RUNS)
+    times = []
+    while len(times) < RUNS and max(times, default=0) < ONCE:
+        seconds, spectrum = timed(lambda: becalm.excitations(state, COUNT, progress=False))
+        times.append(seconds)
+    seconds = median(times)
     theirs, values = timed(lambda: arpack(state, PATIENCE * seconds))
     if values is None:
-        against = f"over {PATIENCE}: stopped unconverged"
+        against = f"stopped unconverged at {theirs:.3g}"
     else:
-        against = (
-            f"{theirs / seconds:.3g}, and agrees to {abs(values - spectrum.frequencies).max():.0e}"
-        )
-    return [name, f"{seconds:.3g} s", f"{ground:.3g} s", f"{seconds / ground:.3g}", against]
+        against = f"{theirs:.3g}, and agrees to {abs(values - spectrum.frequencies).max():.0e}"
+    return [name, f"{ground:.3g} ({RUNS})", f"{seconds:.3g} ({len(times)})", against]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_write_option(parser)
-    options = parser.parse_args()
+def measure(cases=SPECTRA):
     warnings.simplefilter("error", UserWarning)
-    with source_of(RELEASE) as source, worker(source) as old:
-        grounds = {name: median(old(name)[0][""] for _ in range(21)) for name in SPECTRA}
-    header = ["Case", "Ten modes", f"Ground state at {RELEASE}", "Ratio", "ARPACK's time over ours"]
-    publish_timings(
-        "spectra", table(header, [row(*each) for each in grounds.items()]), options.write
+    header = ["Case", "Ground state, s", "Ten modes, s", "ARPACK, s"]
+    note = (
+        "becalm's times are medians of the number of runs in brackets. "
+        f"ARPACK runs once, for at most {PATIENCE} times as long."
     )
-
-
-if __name__ == "__main__":
-    main()
+    yield "spectra", table(header, map(row, cases), note)

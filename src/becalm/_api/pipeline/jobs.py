@@ -26,7 +26,7 @@ from becalm._terms.rotation import is_rotating
 T = TypeVar("T")
 
 # Fields of the state's size that a solve holds at its peak, and more for a padded convolution.
-# `python -m benchmarks.costs growth` measures the first.
+# `python -m benchmarks costs` measures the first.
 _FIELDS, _PADDED_FIELDS = 15, 36
 _NEWTON_FIELDS = 30  # more: the points of a trial step, and the recurrences of two Krylov spaces
 _SURELY_FITS = 2**26  # bytes; asking the system takes longer than a small solve
