@@ -5,9 +5,7 @@ from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from becalm._api.files import state_of
-from becalm._errors import InputTypeError
-from becalm._model.checks import shown
+from becalm._api.files import ranks_holding
 from becalm._plot.patterns import gather_patterns
 from becalm._plot.views import gather_views
 from becalm._result import GroundState
@@ -36,9 +34,7 @@ def plot(state: GroundState | Spectrum) -> "Figure":
         A matplotlib figure: call its `savefig`, or `matplotlib.pyplot.show()`. Under MPI all ranks
             must call this, and all get the figure.
     """
-    if not isinstance(state, GroundState | Spectrum):
-        raise InputTypeError(f"state must be a GroundState or a Spectrum, got {shown(state)}")
-    with state_of(state)._origin.basis.backend.ranks.together():
+    with ranks_holding(state).together():
         require_matplotlib()
         from matplotlib import pyplot
 

@@ -10,7 +10,7 @@ from typing import Any
 import typer
 
 from becalm._api.accuracy import work_out_error
-from becalm._api.files import state_of
+from becalm._api.files import ranks_holding
 from becalm._api.plot import painter, require_matplotlib
 from becalm._api.solve import solve_quietly
 from becalm._backends import Backend
@@ -149,7 +149,7 @@ def picture_path(path: Path, ranks: Communicator, others: Sequence[Path | None])
 def write_picture(result: GroundState | Spectrum, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    paint, ranks = painter(result), state_of(result)._origin.basis.backend.ranks
+    paint, ranks = painter(result), ranks_holding(result)
     with ranks.together():
         if ranks.rank == 0:
             with replacing(path) as draft:

@@ -12,8 +12,11 @@ from becalm._errors import InputError
 from becalm._files.results import is_result, read_result
 from becalm._files.tables import read_table
 from becalm._files.text import require_file
+from becalm._files.trajectories import is_trajectory, read_trajectory
 from becalm._model.fields import check_values
 from becalm._model.grid import Grid
+from becalm._result import GroundState
+from becalm._trajectory import Trajectory
 
 _NAMES = {"potential": ("potential", "v"), "initial": ("initial", "psi", "psi0", "phi")}
 
@@ -46,7 +49,11 @@ def read_field(path: Path, role: str, grid: Grid, components: int | None, backen
 
 
 def _from_result(path: Path, role: str, grid: Grid, backend: Backend) -> Any:
-    state = read_result(path, backend)
+    state: GroundState | Trajectory = (
+        read_trajectory(path, backend, frames=False)
+        if is_trajectory(path)
+        else read_result(path, backend)
+    )
     if role == "initial":
         return state
     if state.problem.grid != grid:

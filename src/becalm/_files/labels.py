@@ -1,5 +1,6 @@
 """The `long_name` and `units` of each variable in a file, from which xarray labels its plots."""
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -38,6 +39,14 @@ _LABELS = {
     r"residuals": _Label("residual of the mode", "energy"),
     r"([uv])_real": _Label(r"real part of \1", "psi"),
     r"([uv])_imag": _Label(r"imaginary part of \1", "psi"),
+    r"time": _Label("time", "time"),
+    r"norm": _Label("norm ∫|ψ|²", "number"),
+    r"centre": _Label("centre of the density", "length"),
+    r"psi_error": _Label("estimated L² error of ψ", "number"),
+    r"frames_real": _Label("real part of ψ", "psi"),
+    r"frames_imag": _Label("imaginary part of ψ", "psi"),
+    r"state(\d+)_real": _Label(r"real part of the run's working state \1", "psi"),
+    r"state(\d+)_imag": _Label(r"imaginary part of the run's working state \1", "psi"),
     r"wavevector": _Label("Bloch vector", "wavenumber"),
 }
 
@@ -50,6 +59,7 @@ def _units(laboratory: Units | None, ndim: int) -> dict[str, str]:
             "length": "ℓ",
             "psi": f"ℓ^{-ndim / 2:g}",
             "energy": "ħ²/mℓ²",
+            "time": "mℓ²/ħ",
             "tau": "ℓ²",
             "wavenumber": "ℓ^-1",
             "volume": f"ℓ^{ndim}",
@@ -59,6 +69,7 @@ def _units(laboratory: Units | None, ndim: int) -> dict[str, str]:
         "length": f"{length:.8g} µm",
         "psi": f"{length ** (-ndim / 2):.8g} µm^{-ndim / 2:g}",
         "energy": f"h × {laboratory.energy_hz:.8g} Hz",
+        "time": f"{1e3 / (2 * math.pi * laboratory.energy_hz):.8g} ms",
         "tau": f"{length**2:.8g} µm²",
         "wavenumber": f"{1 / length:.8g} µm^-1",
         "volume": f"{length**ndim:.8g} µm^{ndim}",

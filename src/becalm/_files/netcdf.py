@@ -3,14 +3,15 @@
 import errno
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from becalm._backends import Array, is_complex
+from becalm._backends import Array, Backend, is_complex
 from becalm._backends.ranks.communicator import Communicator
 from becalm._basis.basis import Basis
 from becalm._errors import WARNINGS, InputError, public
@@ -45,6 +46,18 @@ _OF_THE_CONTENT = (
 
 class UnreadableError(ValueError):
     """A file that was understood well enough to say what is wrong with it."""
+
+
+@dataclass(frozen=True)
+class StoredFields:
+    """Stands for a stack of fields that stays on disk. Only `stack[i, …, ...]` can be asked for."""
+
+    shape: tuple[int, ...]
+    backend: Backend
+    read: Callable[[tuple[int, ...]], Array]  # this rank's slab at an index, on the host
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        return self.backend.asarray(self.read(index[:-1]))
 
 
 @contextmanager
@@ -207,9 +220,12 @@ def get_field(group: Any, name: str, basis: Basis) -> Array:
     return values
 
 
-def get_stack(group: Any, name: str, basis: Basis, leading: tuple[int, ...]) -> Array:
-    """This rank's slab of complex fields, on the host."""
-    shapes, slab = [(*leading, *basis.grid.shape)], (*[slice(None)] * len(leading), basis.rows)
+def get_stack(
+    group: Any, name: str, basis: Basis, leading: tuple[int, ...], index: tuple[int, ...] = ()
+) -> Array:
+    """This rank's slab of complex fields, on the host: all of them, or those at an index."""
+    shapes = [(*leading, *basis.grid.shape)]
+    slab = (*index, *[slice(None)] * (len(leading) - len(index)), basis.rows)
     real, imaginary = (_checked(group, f"{name}_{part}", shapes) for part in ("real", "imag"))
     values = real[slab].astype(np.result_type(real.dtype, np.complex64))
     values.imag = imaginary[slab]

@@ -8,34 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from becalm._backends import Array, Backend
-from becalm._backends.ranks.communicator import Slab
-from becalm._backends.registry import choose_backend
-from becalm._basis.basis import Basis
 from becalm._errors import InputError
 from becalm._files import netcdf
-from becalm._files.description import (
-    describe_problem,
-    describe_settings,
-    restore_grid,
-    restore_problem,
-    restore_settings,
-)
+from becalm._files.description import describe_settings, restore_settings
 from becalm._files.labels import put_labels
 from becalm._files.resume import Resume, Usable, get_resume, put_resume
+from becalm._files.setting import Header, Setting, as_batch, get_header, get_setting, put_setting
 from becalm._files.spectra import GROUP, get_modes, put_modes
 from becalm._ground.history import COLUMNS, History
 from becalm._ground.methods import Settings
-from becalm._model.checks import map_leaves
-from becalm._model.grid import Grid, RadialGrid
-from becalm._operators.assembly import basis_of
 from becalm._problem import mixture_size, units_of
 from becalm._result import Estimator, GroundState, Origin, flat_psi, ground_state, shown_fields
 from becalm._spectrum import Spectrum
-from becalm._terms.contact import as_field
-from becalm._terms.spin.matrices import checked_spin
-from becalm._version import __version__
 
-_FORMAT, _FORMAT_VERSION = "becalm result", 3
 _SCALARS = ("energy", "residual", "angular_momentum")
 
 
@@ -69,22 +54,20 @@ def read_whole(
 
 
 def read_precision(path: Path) -> str:
-    with netcdf.reading(path) as file, netcdf.decoding():
-        return "float32" if _read_summary(file).dtype == np.float32 else "float64"
+    with netcdf.reading(path) as file:
+        return "float32" if get_header(file).dtype == np.float32 else "float64"
 
 
 def write_result(result: GroundState | Spectrum, path: Path, resume: Resume | None = None) -> None:
     """With the state's error, if that is known already."""
     state = result.state if isinstance(result, Spectrum) else result
-    basis, potential = state._origin.basis, state._origin.potential
+    basis, potential, fields, *_ = state._origin
     mixed = bool(mixture_size(state.problem))
     with netcdf.writing(path, basis.backend.ranks) as file:
+        put_setting(file, Setting(state.problem, basis, potential, fields))
         if file is not None:
             _put_summary(file, state)
         netcdf.put_field(file, "psi", basis, flat_psi(state), mixed)
-        netcdf.put_field(file, "potential", basis, potential, potential.shape[1] > 1)
-        for name, values in state._origin.fields.items():
-            netcdf.put_field(file, f"{netcdf.FIELD}{name}", basis, values, False)
         if resume:
             put_resume(file, resume)
         if isinstance(result, Spectrum):
@@ -96,19 +79,10 @@ def write_result(result: GroundState | Spectrum, path: Path, resume: Resume | No
 def _put_summary(file: Any, state: GroundState) -> None:
     basis, settings = state._origin.basis, state._origin.settings
     to_host = basis.backend.to_host
-    described = {
-        "problem": describe_problem(state.problem),
-        "solver": describe_settings(settings),
-        "energy_parts": list(state.energies),
-    }
-    file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, becalm_version=__version__)
+    described = {"solver": describe_settings(settings), "energy_parts": list(state.energies)}
     file.attrs.update(converged=int(state.converged), iterations=state.iterations)
     file.attrs.update({name: json.dumps(value) for name, value in described.items()})
     netcdf.put_warnings(file, state.warnings)
-    netcdf.put_axes(file, basis.grid)
-    if isinstance(basis.grid, RadialGrid):
-        weights = basis.grid.rings * math.prod(basis.grid.spacing[1:])
-        netcdf.put_vector(file, "weights", "r", weights)
     netcdf.put_vector(file, "populations", "component", to_host(state.populations))
     netcdf.put_vector(file, "rms", "axis", to_host(state.rms))
     netcdf.put_vector(file, "minima", "minimum", np.array(state.minima, dtype=float))
@@ -125,10 +99,6 @@ def _put_summary(file: Any, state: GroundState) -> None:
 class _Summary(NamedTuple):
     """All that a file holds but its fields, checked, and on the host."""
 
-    described: dict[str, Any]  # the problem
-    grid: Grid
-    components: int
-    dtype: Any
     settings: Settings
     observables: dict[str, Array]
     energies: dict[str, Array]
@@ -136,29 +106,13 @@ class _Summary(NamedTuple):
     verdict: dict[str, Any]
 
 
-def _read_summary(file: Any) -> _Summary:
-    if netcdf.text_of(file.attrs.get("format")) != _FORMAT:
-        raise netcdf.UnreadableError(
-            "is not a becalm result file: it lacks becalm's format attribute"
-        )
-    if (version := netcdf.get_integer(file, "format_version")) > _FORMAT_VERSION:
-        raise netcdf.UnreadableError(
-            f"has format version {version}, from a newer becalm; this one reads up to version "
-            f"{_FORMAT_VERSION}. Upgrade becalm."
-        )
-    described, get = netcdf.get_json(file, "problem", dict), netcdf.get_numbers
-    grid, beta = restore_grid(described), described["beta"]
-    spin = checked_spin(described.get("spin")) or 0
-    components = len(beta) if isinstance(beta, list) else 2 * spin + 1
+def _read_summary(file: Any, header: Header) -> _Summary:
+    grid, components, get = header.grid, header.components, netcdf.get_numbers
     steps = len(file["history_energy"])
     error = float(get(file, "error", ())) if "error" in file else None
     if error is not None and not error >= 0:
         raise InputError(f"its error is {error}")
     return _Summary(
-        described,
-        grid,
-        components,
-        file["psi_real"].dtype,
         restore_settings(netcdf.get_json(file, "solver", dict)),
         observables={
             **{name: get(file, name, ()) for name in _SCALARS},
@@ -180,32 +134,15 @@ def _read_summary(file: Any) -> _Summary:
 
 
 def _read_state(file: Any, requested: str | Backend | None, estimator: Estimator) -> GroundState:
-    """Only what fails within `decoding` is blamed on the file, so the backend stays outside."""
+    if (header := get_header(file)).is_trajectory:
+        raise netcdf.UnreadableError(
+            "holds a trajectory, where a stationary state or its checkpoint is needed: name "
+            "another file"
+        )
     with netcdf.decoding():
-        summary = _read_summary(file)
-    backend = choose_backend(requested, [np.empty(0, summary.dtype)])
-    basis = Basis(summary.grid, backend, summary.components)
-    potential = netcdf.get_field(file, "potential", basis)
-    fields = {
-        name.removeprefix(netcdf.FIELD): netcdf.get_field(file, name, basis.for_one_component())
-        for name in file
-        if name.startswith(netcdf.FIELD)
-    }
-
-    def as_given(rows: Array) -> Any:
-        values = rows if len(rows) > 1 else rows[0]
-        return Slab(values) if backend.ranks.size > 1 else values
-
-    def as_sampled(rows: Array) -> Array:
-        return basis.flat(backend.asarray(rows[None]))
-
-    with netcdf.decoding():
-        given = map_leaves(as_given, fields)
-        if "beta" in given:
-            given["beta"] = as_field(given["beta"], summary.grid)
-        problem = restore_problem(summary.described, as_given(potential), given)
-    basis = basis_of(problem, backend)
-    psi = as_sampled(netcdf.get_field(file, "psi", basis))
+        summary = _read_summary(file, header)
+    problem, basis, potential, fields = get_setting(file, header, requested)
+    backend, psi = basis.backend, as_batch(basis, netcdf.get_field(file, "psi", basis))
 
     def placed(numbers: dict[str, Array]) -> dict[str, Array]:
         moved = {name: backend.asarray(value) for name, value in numbers.items()}
@@ -216,9 +153,7 @@ def _read_state(file: Any, requested: str | Backend | None, estimator: Estimator
         density = basis.density(psi)
     for name, field in (("psi", psi), ("density", density)):
         (observables[name],) = shown_fields(problem, basis, field)
-    origin = Origin(
-        basis, as_sampled(potential), map_leaves(as_sampled, fields), summary.settings, estimator
-    )
+    origin = Origin(basis, potential, fields, summary.settings, estimator)
     return ground_state(problem, observables, origin, summary.history, **summary.verdict)
 
 
