@@ -8,7 +8,7 @@ from helpers import cube
 from scipy.io import savemat
 
 from becalm import Problem, get_backend, save
-from becalm._files.arrays import read_field
+from becalm._files.inputs.arrays import read_field
 from benchmarks.paper_tables import quietly
 
 GRID, LINE = cube(4, 4, 3), cube(2, 4)

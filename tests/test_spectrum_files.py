@@ -7,7 +7,7 @@ from pytest import approx
 
 import becalm
 from becalm import Grid
-from becalm._files.problem_file import ProblemFile
+from becalm._files.inputs.problem_file import ProblemFile
 
 LINE, PLANE = Grid((-8, 8), 48), Grid([(-7, 7), (-7, 7)], (32, 36))
 PROBLEMS = {

@@ -12,8 +12,8 @@ from becalm._cli.console import UNSOLVED, Console
 from becalm._cli.solving import Run, finish, output_path, picture_path, world
 from becalm._cli.summary import facts_of, facts_of_modes, text_of
 from becalm._errors import InputError
+from becalm._files.inputs.text import require_file
 from becalm._files.results import is_result, read_precision, read_result
-from becalm._files.text import require_file
 from becalm._model.checks import number, shown, whole_number
 from becalm._model.grid import Grid, RadialGrid
 

@@ -19,8 +19,8 @@ from becalm._backends.registry import get_backend
 from becalm._cli.console import BAD_INPUT, UNSOLVED, Console
 from becalm._cli.summary import facts_of, text_of
 from becalm._errors import InputError
+from becalm._files.inputs.problem_file import ProblemFile
 from becalm._files.paths import replacing, same_file, writable_path
-from becalm._files.problem_file import ProblemFile
 from becalm._files.results import write_result
 from becalm._ground.methods import checked_settings
 from becalm._result import GroundState

@@ -24,8 +24,8 @@ from becalm._cli.summary import facts_of
 from becalm._cli.sweep_table import Row, draw_table, write_table
 from becalm._errors import InputError, NoGroundStateError
 from becalm._files.description import describe_problem, describe_settings
+from becalm._files.inputs.problem_file import Job, ProblemFile
 from becalm._files.paths import writable_path
-from becalm._files.problem_file import Job, ProblemFile
 from becalm._files.results import write_result
 from becalm._ground.methods import checked_settings
 from becalm._model.checks import leaves

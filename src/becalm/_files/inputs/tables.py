@@ -14,7 +14,7 @@ import numpy as np
 
 from becalm._backends import Array
 from becalm._errors import InputError
-from becalm._files.text import read_text
+from becalm._files.inputs.text import read_text
 
 SIZE_LIMIT = 512 * 2**20
 _SAMPLE = 100  # lines, from which the layout is judged

@@ -9,9 +9,9 @@ import numpy as np
 
 from becalm._backends import Backend
 from becalm._errors import InputError, unknown_name
-from becalm._files.arrays import read_field
+from becalm._files.inputs.arrays import read_field
+from becalm._files.inputs.toml import checked_table, folded, read_toml
 from becalm._files.paths import as_path
-from becalm._files.toml import checked_table, folded, read_toml
 from becalm._ground.methods import METHODS, Method
 from becalm._lab.experiment import Experiment
 from becalm._model.checks import number, sequence, shown, whole_number

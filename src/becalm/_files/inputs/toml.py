@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from becalm._errors import InputError, unknown_name
-from becalm._files.text import read_text
+from becalm._files.inputs.text import read_text
 from becalm._model.checks import shown
 
 SIZE_LIMIT = 2**20

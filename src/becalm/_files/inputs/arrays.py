@@ -9,9 +9,9 @@ import numpy as np
 from becalm._backends import Array, Backend
 from becalm._backends.ranks.communicator import Slab
 from becalm._errors import InputError
+from becalm._files.inputs.tables import read_table
+from becalm._files.inputs.text import require_file
 from becalm._files.results import is_result, read_result
-from becalm._files.tables import read_table
-from becalm._files.text import require_file
 from becalm._files.trajectories import is_trajectory, read_trajectory
 from becalm._model.fields import check_values
 from becalm._model.grid import Grid
