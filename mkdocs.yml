@@ -13,16 +13,18 @@ extra_css: [formulas.css]
 nav:
   - Home: index.md
   - tutorial.md
+  - gallery.md
+  - method.md
   - Guide:
-      - methods.md
+      - laboratory.md
       - warnings.md
+      - minima.md
       - models.md
       - dipoles.md
       - spinors.md
       - radial.md
       - stationary.md
       - excitations.md
-      - laboratory.md
       - files.md
       - backends.md
       - pytorch.md
@@ -32,7 +34,9 @@ nav:
       - api.md
       - format.md
       - paper.md
+      - slp.md
       - performance.md
+      - contributing.md
       - architecture.md
 
 validation:

@@ -1,5 +1,6 @@
-"""Redraw the manual's pictures of the examples."""
+"""Redraw the manual's pictures, by the scripts that its pages show or name."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -17,10 +18,14 @@ def main():
         def python(*arguments):
             subprocess.run([sys.executable, *arguments], cwd=folder, check=True)
 
-        for name in ("vortices", "rubidium", "droplet_array", "mixture", "stripes"):
-            python("-m", "becalm", "solve", EXAMPLES / f"{name}.toml", "--plot", f"{name}.png")
+        for page in ("gallery.md", "tutorial.md"):
+            text = (DOCS / page).read_text(encoding="utf-8")
+            for script in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
+                if "savefig" in script:
+                    python("-c", script)
+        python("-m", "becalm", "solve", EXAMPLES / "mixture.toml", "--plot", "mixture.png")
         python("-m", "becalm", "sweep", EXAMPLES / "rotation_sweep.toml", "-o", ".")
-        for name in ("shape_trap", "fit_image", "train_network"):
+        for name in ("shape_trap", "train_network"):
             python(EXAMPLES / f"{name}.py")
         for picture in Path(folder).glob("*.png"):
             shutil.copy(picture, IMAGES)

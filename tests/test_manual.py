@@ -21,9 +21,21 @@ PLAIN = {
     for name, blocks in scripts()
     if name != "clusters.md" and (plain := list(takewhile(lambda b: not needs_torch(b), blocks)))
 }
+SLOW = (
+    *("vortices", "supersolid", "stripes", "quench"),
+    *(f"{name}.toml" for name in ("dipoles", "droplet", "rotation_sweep", "stripes", "tube")),
+    *(f"{name}.toml" for name in ("synthetic_field", "vortices")),
+)
+LONG = ("droplet_array.toml", "dysprosium.toml", "example3.toml", "potassium_rubidium.toml")
+MARKS = dict.fromkeys(SLOW, pytest.mark.slow) | dict.fromkeys(LONG, pytest.mark.reference)
 
 
-@pytest.mark.parametrize("name", PLAIN)
+def by_cost(names):
+    """As parameters of a test. Those that take a second or more are left out of a plain run."""
+    return [pytest.param(name, marks=MARKS.get(name, ())) for name in names]
+
+
+@pytest.mark.parametrize("name", by_cost(PLAIN))
 def test_python_in_the_pages(name, tmp_path, monkeypatch):
     monkeypatch.setattr(providers, "_USERS", {})  # a page registers an FFT
     run_blocks(PLAIN[name], tmp_path)
@@ -79,9 +91,19 @@ def test_problem_files_in_the_pages(text, tmp_path):
     run_problem_file(tmp_path / "problem.toml", tmp_path)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda p: p.name)
-def test_examples(path, tmp_path):
-    run_problem_file(path, tmp_path)
+@pytest.mark.parametrize("name", by_cost(sorted(p.name for p in ROOT.glob("examples/*.toml"))))
+def test_examples(name, tmp_path):
+    run_problem_file(ROOT / "examples" / name, tmp_path)
+
+
+def test_links_lead_to_files_and_every_picture_is_shown():
+    linked = {
+        (page.parent / target).resolve()
+        for page in [*PAGES, ROOT / "CONTRIBUTING.md"]
+        for target in re.findall(r"\]\(([\w./-]+\.\w+)[#)]", page.read_text(encoding="utf-8"))
+    }
+    assert [path for path in linked if not path.is_file()] == []
+    assert set(ROOT.resolve().glob("docs/images/*")) - linked == set()
 
 
 def test_the_readmes_commands_are_the_ones_that_are_tested():
