@@ -7,6 +7,7 @@ from benchmarks.report import gain, median_time, table
 
 GOAL = 1e-8  # the relative error in the energy
 RUNS = 5
+SIZES = (20, 24, 28, 32, 40, 48, 56, 64, 72, 80, 96, 112, 128, 144, 160, 192)
 # The trap's frequency along z, β, the terms, and half the box across and along.
 CYLINDERS = {
     "Round, β = 200": (1, 200, [], 7, 7),
@@ -28,15 +29,18 @@ def row(name):
         box = Grid([(-across, across)] * 2 + [(-along, along)], (n, n, m))
         return Problem(cylinder if radial else box, trap, beta, terms=terms)
 
-    exact, sizes = becalm.solve(problem(True, 384, 384)).energy, [20, 24, 28, 32, 40, 48, 56, 64]
-    sizes += [72, 80, 96, 112, 128, 144, 160, 192]
+    exact = becalm.solve(problem(True, 384, 384))
 
-    def meets(*arguments, within=GOAL):
-        return abs(quietly(problem(*arguments), None).energy / exact - 1) < within
+    def error(problem, initial=None):
+        return abs(quietly(problem, None, initial=initial).energy / exact.energy - 1)
 
-    m = next(m for m in sizes if meets(True, 384, m, within=GOAL / 2))
-    found = [problem(r, next(n for n in sizes if meets(r, n, m)), m) for r in (False, True)]
-    times = [median_time(lambda each=each: quietly(each, None), RUNS) for each in found]
+    # These grids are not timed, so a start may spare them the search.
+    m = next(m for m in SIZES if error(problem(True, 384, m), exact) < GOAL / 2)
+    found, times = [], []
+    for radial in (False, True):
+        tried = (problem(radial, n, m) for n in SIZES)
+        found.append(next(each for each in tried if error(each) < GOAL))
+        times.append(median_time(lambda: quietly(found[-1], None), RUNS))
     shapes = ["×".join(map(str, each.grid.shape)) for each in found]
     return [name, *shapes, *(f"{seconds:.3g}" for seconds in times), gain(times[0] / times[1])]
 

@@ -1,6 +1,7 @@
 """The API page: every public name, and every command."""
 
 import ast
+from typing import get_type_hints
 
 from typer.main import get_command
 
@@ -41,13 +42,15 @@ def _public():
 
 def _command(name, command):
     usage, lines = ["becalm", name], []
+    hints = get_type_hints(command.callback, include_extras=True)
     for parameter in command.params:
         if parameter.param_type_name == "argument":
             usage.append(label := parameter.name.upper())
         else:
             label = ", ".join([*parameter.opts, *parameter.secondary_opts])
             label += "" if parameter.is_flag else " …"
-        lines.append(f"- `{label}`: {prose(parameter.help or '')}".rstrip(": "))
+        about = hints[parameter.name].__metadata__[0].help  # some Typers drop an argument's help
+        lines.append(f"- `{label}`: {prose(about)}")
     blocks = [f"### `becalm {name}`", f"```text\n{' '.join(usage)}\n```", prose(command.help)]
     return "\n\n".join([*blocks, "\n".join(lines)]).rstrip()
 

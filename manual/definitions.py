@@ -83,12 +83,8 @@ def _constructor(node, module):
 def _call(name, parameters, returns=None):
     result = ast.unparse(returns).strip("'") if returns else "None"
     text = f"{name}({', '.join(parameters)})" + f" -> {result}" * (result not in ("None", "Any"))
-    return f"```text\n{wrapped(text, indent='    ')}\n```"
-
-
-def wrapped(text, indent=""):
-    options = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.fill(text, WIDTH, subsequent_indent=indent, **options)
+    lines = textwrap.fill(text, WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+    return f"```text\n{lines}\n```"
 
 
 def prose(text):
@@ -122,13 +118,14 @@ def _docstring(node):
 
 
 def _members(node, module, title):
-    """Those with no docstring are overrides, which the base class describes."""
+    if node.bases and "dataclass" in _decorators(node):  # a term, whose methods are its base's
+        return []
     functions = [
         member
         for member in node.body
         if isinstance(member, ast.FunctionDef)
         and not member.name.startswith("_")
-        and ast.get_docstring(member)
+        and ast.get_docstring(member)  # or else it overrides another library's
     ]
     properties = [f for f in functions if _decorators(f) & {"property", "cached_property"}]
     lines = [f"- `{each.name}`: {' '.join(_docstring(each))}" for each in properties]
