@@ -12,16 +12,17 @@ from manual import DOCS, ROOT
 from manual.figures import Run, store, write_figures
 
 # Those that the README quotes come first, and those that time nothing last.
-BENCHMARKS = (
-    *("speed", "race", "spinors", "dynamics"),
-    *("rotating", "dysprosium", "cylinders", "spectra", "accuracy", "costs", "ranks"),
-    *("launches", "paper"),
-)
+_MODULES = """
+    timings.speed timings.race timings.spinors dynamics
+    timings.rotating timings.dysprosium timings.cylinders timings.spectra
+    timings.accuracy timings.costs timings.ranks launches paper
+"""
+BENCHMARKS = {module.rpartition(".")[2]: f"benchmarks.{module}" for module in _MODULES.split()}
 
 
 def publish(benchmark, cases, run):
     """Print each result as it comes. Given a run, also write it into the manual."""
-    measure = import_module(f"benchmarks.{benchmark}").measure
+    measure = import_module(BENCHMARKS[benchmark]).measure
     if cases:
         if not (parameter := inspect.signature(measure).parameters.get("cases")):
             raise SystemExit(f"{benchmark} has no cases to choose from")

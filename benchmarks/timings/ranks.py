@@ -55,7 +55,7 @@ def on_each_rank(n, shift):
 
 def launch(ranks, n, shift):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    code = f"from benchmarks.ranks import on_each_rank; on_each_rank({n}, {shift})"
+    code = f"from benchmarks.timings.ranks import on_each_rank; on_each_rank({n}, {shift})"
     command = [mpiexec, "-n", str(ranks), sys.executable, "-c", code]
     return json.loads(subprocess.check_output(command, text=True))
 

@@ -1,0 +1,1 @@
+"""The benchmarks that time ground states and spectra."""
