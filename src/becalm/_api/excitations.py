@@ -17,6 +17,7 @@ from becalm._excitations.modes import excite
 from becalm._excitations.operator import Condensate
 from becalm._excitations.search import Goal
 from becalm._model.checks import number, positive_number, sequence, shown, whole_number
+from becalm._model.grid import Grid, RadialGrid
 from becalm._operators.energy import evaluate
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.scales import energy_scale
@@ -88,19 +89,14 @@ def excitations_quietly(
     with ExitStack() as stack:
         for context in (backend.ranks.together(), backend.running(), host.errstate(all="ignore")):
             stack.enter_context(context)
-        count, winding = whole_number("count", count, 1), whole_number("winding", winding, -(10**6))
-        if winding and not basis.radial:
-            raise InputError(
-                f"winding={winding} needs a radial or cylindrical grid: an ordinary one gives the "
-                "modes of every winding together, so leave it out"
-            )
+        count, winding, wavevector = checked_request(basis.grid, count, winding, wavevector)
         most = _MAX_ITERATIONS if max_iterations is None else max_iterations
         most = whole_number("max_iterations", most, 0)
         tol = None if tol is None else positive_number("tol", tol)
         problem = plain_problem(state.problem, backend)
         condensate = condensate_of(state, problem)
         doubts = _doubts_about_state(state, condensate)
-        wavevector = _checked_wavevector(wavevector, condensate.hamiltonian)
+        _require_periodicity(wavevector, condensate.hamiltonian)
         line = None
         if Progress.is_wanted(progress) and backend.ranks.rank == 0:
             line = stack.enter_context(Progress(eager=bool(progress)))
@@ -166,8 +162,20 @@ def _doubts_about_state(state: GroundState, condensate: Condensate) -> list[Warn
     return doubts
 
 
-def _checked_wavevector(wavevector: Any, hamiltonian: Hamiltonian) -> tuple[float, ...]:
-    grid = hamiltonian.basis.grid
+def checked_request(
+    grid: Grid, count: Any, winding: Any, wavevector: Any
+) -> tuple[int, int, tuple[float, ...]]:
+    """What can be checked without a state, before a long solve is spent on one."""
+    count, winding = whole_number("count", count, 1), whole_number("winding", winding, -(10**6))
+    if winding and not isinstance(grid, RadialGrid):
+        raise InputError(
+            f"winding={winding} needs a radial or cylindrical grid: an ordinary one gives the "
+            "modes of every winding together, so leave it out"
+        )
+    return count, winding, _checked_wavevector(wavevector, grid)
+
+
+def _checked_wavevector(wavevector: Any, grid: Grid) -> tuple[float, ...]:
     if wavevector is None:
         return (0.0,) * grid.ndim
     wanted = f"a number for each of the grid's axes ({', '.join(grid._names[: grid.ndim])})"
@@ -177,15 +185,21 @@ def _checked_wavevector(wavevector: Any, hamiltonian: Hamiltonian) -> tuple[floa
         raise InputError(f"wavevector must have {wanted}, got {shown(wavevector)}")
     checked = tuple(number("wavevector", entry) for entry in entries)
     for axis in host.flatnonzero(checked):
-        name = grid._names[axis]
         if grid.boundary[axis] != "periodic":
-            raise InputError(f"wavevector must be 0 along {name}, where the grid has walls")
+            raise InputError(
+                f"wavevector must be 0 along {grid._names[axis]}, where the grid has walls"
+            )
+    return checked
+
+
+def _require_periodicity(wavevector: tuple[float, ...], hamiltonian: Hamiltonian) -> None:
+    for axis in host.flatnonzero(wavevector):
         if axis in hamiltonian.seams:
+            name = hamiltonian.basis.grid._names[axis]
             raise InputError(
                 f"wavevector must be 0 along {name}, where the problem is not periodic. If it is "
                 f"meant to be, say so with repeats={name!r}."
             )
-    return checked
 
 
 def _require_room(condensate: Condensate, goal: Goal, twisted: bool) -> None:

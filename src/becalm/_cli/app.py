@@ -1,18 +1,22 @@
 """The commands and their options."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from becalm._api.files import load
+from becalm._api.plot import has_frames, write_picture
 from becalm._backends.fft.providers import fft_providers
 from becalm._backends.machine import default_threads
 from becalm._backends.registry import backend_devices
 from becalm._cli.console import Console
 from becalm._cli.modes import UNKNOWN, run_modes
-from becalm._cli.solving import picture_path, run_solve, write_picture
+from becalm._cli.solving import picture_path, run_solve
 from becalm._cli.sweeping import Engine, run_sweep
+from becalm._files.paths import as_path
+from becalm._files.trajectories import is_trajectory, opened_trajectory
 from becalm._version import __version__
 
 app = typer.Typer(
@@ -132,17 +136,24 @@ def sweep(
 
 @app.command()
 def plot(
-    result: Annotated[Path, typer.Argument(help="A saved state or spectrum, or a checkpoint.")],
+    result: Annotated[Path, typer.Argument(help="A result file, or a checkpoint.")],
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", "--plot", help="The picture. By default, RESULT as .png."),
+        typer.Option(
+            "--output",
+            "-o",
+            "--plot",
+            help="The picture, or a .gif of a trajectory. By default, RESULT as .png.",
+        ),
     ] = None,
 ) -> None:
     """Draw a saved result."""
     with Console() as console:
-        loaded = load(result)
-        picture = picture_path(output or result.with_suffix(".png"), console.ranks, [result])
-        write_picture(loaded, picture)
+        source, picture = as_path(result, "path"), output or result.with_suffix(".png")
+        moving = source.is_file() and is_trajectory(source)
+        with opened_trajectory(source, None) if moving else nullcontext(load(source)) as loaded:
+            picture = picture_path(picture, console.ranks, [result], has_frames(loaded))
+            write_picture(loaded, picture)
         print(f"wrote {picture}")
 
 

@@ -81,9 +81,11 @@ class Console:
     def _fail(self, message: str, status: int) -> None:
         self.note(f"error: {message}")
         if self.as_json:
-            unknown = dict.fromkeys(self._unknown)
-            self.report(unknown | {"converged": False, "error": message}, "")
+            self.report(self.failure(message), "")
         raise typer.Exit(status)
+
+    def failure(self, message: str) -> dict[str, Any]:
+        return dict.fromkeys(self._unknown) | {"converged": False, "error": message}
 
     def note(self, message: str) -> None:
         if self.ranks.rank == 0:

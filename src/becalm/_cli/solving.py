@@ -5,13 +5,13 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import typer
 
 from becalm._api.accuracy import work_out_error
-from becalm._api.files import ranks_holding
-from becalm._api.plot import painter, require_matplotlib
+from becalm._api.files import Saved, write
+from becalm._api.plot import check_picture, require_matplotlib, write_picture
 from becalm._api.solve import solve_quietly
 from becalm._backends import Backend
 from becalm._backends.ranks.communicator import Communicator
@@ -20,13 +20,9 @@ from becalm._cli.console import BAD_INPUT, UNSOLVED, Console
 from becalm._cli.summary import facts_of, text_of
 from becalm._errors import InputError
 from becalm._files.inputs.problem_file import ProblemFile
-from becalm._files.paths import replacing, same_file, writable_path
-from becalm._files.results import write_result
+from becalm._files.paths import same_file, writable_path
 from becalm._ground.methods import checked_settings
 from becalm._result import GroundState
-from becalm._spectrum import Spectrum
-
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
 def run_solve(
@@ -64,20 +60,20 @@ class Run:
         self.file = ProblemFile(path, accuracy)
         if self.file.has_sweep:
             raise InputError(f"{str(path)!r} has a [sweep] table: run becalm sweep, or remove it")
-        self._backend = backend_for(self.file, choices, comm)
-        self.problem, options = self.file.job(self._backend)
+        self.backend = backend_for(self.file, choices, comm)
+        self.problem, options = self.file.job(self.backend)
         self._settings, self._initial = checked_settings(**options), options["initial"]
 
     def solve(
         self, progress: bool | None, checkpoint: Path | None, with_error: bool
     ) -> GroundState:
-        ranks = self._backend.ranks
-        with ranks.together(), _interruptible() as interrupted:
+        ranks = self.backend.ranks
+        with ranks.together(), interruptible() as interrupted:
             state = solve_quietly(
                 self.problem,
                 self._settings,
                 self._initial,
-                self._backend,
+                self.backend,
                 lambda _: interrupted.is_set(),
                 progress,
                 checkpoint,
@@ -89,7 +85,7 @@ class Run:
 
 def finish(
     console: Console,
-    result: GroundState | Spectrum,
+    result: Saved,
     facts: dict[str, Any],
     text: str,
     output: Path | None,
@@ -101,7 +97,7 @@ def finish(
             console.warn(warning)
         try:
             if output:
-                write_result(result, output)
+                write(result, output)
             if picture:
                 write_picture(result, picture)
         except OSError as error:  # a full disk must not cost the numbers too
@@ -109,8 +105,20 @@ def finish(
             console.report(facts, text)
             raise typer.Exit(BAD_INPUT) from None
     console.report(facts, text)
-    if not result.converged:
+    if not facts["converged"]:
         raise typer.Exit(UNSOLVED)
+
+
+def give_up(console: Console, state: GroundState, facts: dict[str, Any], outcome: str) -> NoReturn:
+    """End a command that needed a converged state."""
+    message = f"the state has not converged, so {outcome}"
+    console.note(f"error: {message}")
+    console.report(console.failure(message) | {"state": facts}, text_of(state, facts))
+    raise typer.Exit(UNSOLVED)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def world() -> Any:
@@ -126,7 +134,7 @@ def world() -> Any:
 
 def backend_for(file: ProblemFile, choices: dict[str, Any], comm: Any = None) -> Backend:
     """The command line overrides the file."""
-    options = file.backend_options | {k: v for k, v in choices.items() if v is not None}
+    options = file.backend_options | given(choices)
     name = options.pop("backend", "numpy")
     return get_backend(name, comm=comm, **options)
 
@@ -139,25 +147,16 @@ def output_path(path: Path, name: str, ranks: Communicator, others: Sequence[Pat
     return writable_path(path, name, ranks)
 
 
-def picture_path(path: Path, ranks: Communicator, others: Sequence[Path | None]) -> Path:
+def picture_path(
+    path: Path, ranks: Communicator, others: Sequence[Path | None], with_frames: bool = False
+) -> Path:
     require_matplotlib()
-    if path.suffix.lower() not in _PICTURES:
-        raise InputError(f"the picture {str(path)!r} must end in one of {', '.join(_PICTURES)}")
+    check_picture(path, with_frames)
     return output_path(path, "the picture", ranks, others)
 
 
-def write_picture(result: GroundState | Spectrum, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    paint, ranks = painter(result), ranks_holding(result)
-    with ranks.together():
-        if ranks.rank == 0:
-            with replacing(path) as draft:
-                paint(Figure(layout="constrained")).savefig(draft, dpi=110)
-
-
 @contextmanager
-def _interruptible() -> Iterator[threading.Event]:
+def interruptible() -> Iterator[threading.Event]:
     """Ctrl-C asks the solve to stop after its iteration. A second one ends it at once."""
     asked = threading.Event()
     if threading.current_thread() is not threading.main_thread():

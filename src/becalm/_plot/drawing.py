@@ -10,8 +10,9 @@ from becalm._backends import Array
 from becalm._ground.history import History
 from becalm._model.grid import AXIS_NAMES, Grid
 from becalm._plot.views import View
-from becalm._problem import Units, has_fixed_total_only, units_of
+from becalm._problem import Problem, Units, has_fixed_total_only, units_of
 from becalm._result import GroundState
+from becalm._trajectory import Trajectory
 
 _POWERS = {1: "⁻¹", 2: "⁻²", 3: "⁻³"}
 
@@ -21,7 +22,7 @@ def draw(figure: Figure, state: GroundState, rows: list[list[View]]) -> Figure:
     if grid.ndim == 1:
         figure.set_size_inches(10, 3.8)
         lines, last = figure.subplots(1, 2)
-        _lines(lines, rows, names, units, grid)
+        draw_lines(lines, rows, names, units, grid)
     else:
         panels = [(n, view) for n, row in enumerate(rows) for view in row]
         widest = max(map(len, rows))
@@ -29,23 +30,25 @@ def draw(figure: Figure, state: GroundState, rows: list[list[View]]) -> Figure:
         height = -(-(widest + 1) // columns)
         figure.set_size_inches(4.3 * columns, 3.8 * height * len(rows) + 0.3)
         cells, placed = figure.add_gridspec(height * len(rows), columns), [0] * len(rows)
-        for n, view in panels:
+        for (n, view), top in zip(panels, tops_of(state.problem, rows), strict=True):
             axes = figure.add_subplot(cells[n * height * columns + placed[n]])
             placed[n] += 1
-            # Components that trade atoms share a scale, or an empty one would show its round-off.
-            alike = (
-                other for _, other in panels if (other.kind, other.axes) == (view.kind, view.axes)
-            )
-            top = (
-                max(abs(other.values).max() for other in alike)
-                if has_fixed_total_only(state.problem)
-                else None
-            )
-            _image(axes, view, units, grid._dimensions, f", {names[n]}" * (len(rows) > 1), top)
+            draw_image(axes, view, units, grid._dimensions, f", {names[n]}" * (len(rows) > 1), top)
         last = figure.add_subplot(cells[widest])
     _convergence(last, state.history)
     figure.suptitle(_title(state, units))
     return figure
+
+
+def tops_of(problem: Problem, rows: list[list[View]]) -> list[float]:
+    """The top of each view's scale.
+
+    Components that trade atoms share a scale, or an empty one would show its round-off.
+    """
+    peaks = [((v.kind, v.axes), float(abs(v.values).max())) for row in rows for v in row]
+    if not has_fixed_total_only(problem):
+        return [peak for _, peak in peaks]
+    return [max(peak for other, peak in peaks if other == key) for key, _ in peaks]
 
 
 def _title(state: GroundState, units: Units | None) -> str:
@@ -63,7 +66,7 @@ def _title(state: GroundState, units: Units | None) -> str:
     return "   ⚠ ".join([title, *(doubts or ["not converged"] * (not state.converged))])
 
 
-def component_names(state: GroundState) -> list[str]:
+def component_names(state: GroundState | Trajectory) -> list[str]:
     spin = state.problem.spin
     return [
         f"m = {spin - n:+d}".replace("+0", "0") if spin else f"component {n}"
@@ -85,16 +88,17 @@ def image_style(points: list[Array], units: Units | None) -> dict[str, Any]:
     }
 
 
-def _density_scale(units: Units | None, power: int) -> tuple[float, str]:
+def density_scale(units: Units | None, dimensions: int, view: View) -> tuple[float, str]:
+    power = dimensions if view.kind == "density" else 2
     return (
         (units.atoms / units.length_um**power, f"atoms µm{_POWERS[power]}") if units else (1.0, "")
     )
 
 
-def _lines(
+def draw_lines(
     axes: Any, rows: list[list[View]], names: list[str], units: Units | None, grid: Grid
 ) -> None:
-    scale, unit = _density_scale(units, grid._dimensions)
+    scale, unit = density_scale(units, grid._dimensions, rows[0][0])
     twin: Any = axes.twinx() if any(len(row) > 1 for row in rows) else None
     for n, (density, *phases) in enumerate(rows):
         x = density.points[0] * (units.length_um if units else 1)
@@ -109,8 +113,8 @@ def _lines(
         axes.legend(frameon=False)
 
 
-def _image(
-    axes: Any, view: View, units: Units | None, dimensions: int, suffix: str, top: float | None
+def draw_image(
+    axes: Any, view: View, units: Units | None, dimensions: int, suffix: str, top: float
 ) -> None:
     length, style = units.length_um if units else 1.0, image_style(view.points, units)
     if view.kind == "phase":
@@ -121,12 +125,12 @@ def _image(
         bar = axes.figure.colorbar(image, ticks=[-np.pi, 0, np.pi], shrink=0.85)
         bar.set_ticklabels(["−π", "0", "π"])
     else:
-        scale, unit = _density_scale(units, dimensions if view.kind == "density" else 2)
+        scale, unit = density_scale(units, dimensions, view)
         image = axes.imshow(
             scale * view.values.T,
             cmap="magma",
             vmin=0,
-            vmax=top and scale * top,
+            vmax=scale * top or None,
             interpolation="spline16",
             **style,
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 from becalm._analysis.vortices import vortices_of
 from becalm._backends import Array
+from becalm._basis.basis import Basis
 from becalm._basis.radial.interpolation import by_waves
 from becalm._model.grid import RadialGrid
 from becalm._result import GroundState, flat_psi
@@ -25,9 +26,18 @@ class View(NamedTuple):
 
 def gather_views(state: GroundState) -> list[list[View]]:
     """A row of views for each component."""
-    basis = state._origin.basis
-    fields = basis.backend.to_host(basis.unflat(flat_psi(state)))[0]
-    return [_Component(state, index, field).views() for index, field in enumerate(fields)]
+    basis, psi, empty = state._origin.basis, flat_psi(state), empty_components(state)
+    return [each.views(psi, n, empty[n]) for n, each in enumerate(_components(basis, psi))]
+
+
+def gather_densities(basis: Basis, psi: Array) -> list[list[View]]:
+    """The same, with only the density; in 3D, its columns. `psi` is one state, in any shape."""
+    return [each.densities() for each in _components(basis, psi)]
+
+
+def _components(basis: Basis, psi: Array) -> list["_Component"]:
+    fields = basis.backend.to_host(psi).reshape(basis.components, *basis.local_shape)
+    return [_Component(basis, field) for field in fields]
 
 
 def empty_components(state: GroundState) -> Array:
@@ -36,19 +46,34 @@ def empty_components(state: GroundState) -> Array:
 
 
 class _Component:
-    def __init__(self, state: GroundState, index: int, psi: Array) -> None:
-        self._state, self._index, self._psi = state, index, psi
-        self._basis = state._origin.basis
-        self._grid, self._ranks = self._basis.grid, self._basis.backend.ranks
-        self._is_empty = empty_components(state)[index]
+    def __init__(self, basis: Basis, psi: Array) -> None:
+        self._basis, self._psi = basis, psi
+        self._grid, self._ranks = basis.grid, basis.backend.ranks
 
-    def views(self) -> list[View]:
+    def densities(self) -> list[View]:
+        grid, density = self._grid, abs(self._psi) ** 2
+        if isinstance(grid, RadialGrid):
+            return [self._section(grid)]
+        if grid.ndim < 3:
+            return [self._view("density", density, tuple(range(grid.ndim)))]
+        return [
+            self._view("column density", density.sum(axis=2) * grid.spacing[2], (0, 1)),
+            self._view("column density", density.sum(axis=1) * grid.spacing[1], (0, 2)),
+        ]
+
+    def views(self, state: Array, index: int, is_empty: bool) -> list[View]:
+        """`state` is flat, and this is its component `index`."""
         if isinstance(self._grid, RadialGrid):
-            return [self._section(self._grid)]
+            return self.densities()
         if self._grid.ndim == 3:
-            return self._solid()
-        axes = tuple(range(self._grid.ndim))
-        return self._density_and_phase(self._psi, axes, None)
+            *others, phase = self._solid()
+        else:
+            others, phase = [], self._view("phase", self._psi, tuple(range(self._grid.ndim)))
+        vortices = vortices_of(self._basis, state, index)
+        density = phase._replace(kind="density", values=abs(phase.values) ** 2, vortices=vortices)
+        total = phase.values.ravel() @ abs(phase.values).ravel()
+        varies = abs(total) < (1 - 1e-4) * density.values.sum()
+        return [*others, density, phase] if varies and not is_empty else [*others, density]
 
     def _section(self, grid: RadialGrid) -> View:
         """Along the radius; or in a cylinder, the whole plane y = 0."""
@@ -63,16 +88,6 @@ class _Component:
         )
         return View("density", density, (0, 2), [x, grid.axes[1]], cut=0.0)
 
-    def _density_and_phase(
-        self, psi: Array, axes: tuple[int, ...], cut: float | None
-    ) -> list[View]:
-        phase = self._view("phase", psi, axes)._replace(cut=cut)
-        vortices = vortices_of(self._basis, flat_psi(self._state), self._index)
-        density = phase._replace(kind="density", values=abs(phase.values) ** 2, vortices=vortices)
-        total = phase.values.ravel() @ abs(phase.values).ravel()
-        varies = abs(total) < (1 - 1e-4) * density.values.sum()
-        return [density, phase] if varies and not self._is_empty else [density]
-
     def _solid(self) -> list[View]:
         grid, density = self._grid, abs(self._psi) ** 2
         index = np.unravel_index(density.argmax(), density.shape)
@@ -80,10 +95,9 @@ class _Component:
         if np.iscomplexobj(self._psi) and grid.box[2][0] <= 0 <= grid.box[2][1]:
             z = abs(grid.axes[2]).argmin()  # where the vortices are located
         return [
-            self._view("column density", density.sum(axis=2) * grid.spacing[2], (0, 1)),
-            self._view("column density", density.sum(axis=1) * grid.spacing[1], (0, 2)),
+            *self.densities(),
             self._view("density", density[:, y, :], (0, 2))._replace(cut=grid.axes[1][y]),
-            *self._density_and_phase(self._psi[:, :, z], (0, 1), grid.axes[2][z]),
+            self._view("phase", self._psi[:, :, z], (0, 1))._replace(cut=grid.axes[2][z]),
         ]
 
     def _view(self, kind: str, values: Array, axes: tuple[int, ...]) -> View:
