@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import Any
 
+from becalm._api.evolve import evolve
 from becalm._api.excitations import excitations
 from becalm._api.files import load, save
 from becalm._api.operators import chemical_potential, diffuse, energy, hamiltonian, relaxed_energy
@@ -30,6 +31,7 @@ from becalm._terms.spin.orbit import SpinOrbit
 from becalm._terms.spin.rabi import Rabi
 from becalm._terms.spin.zeeman import Zeeman
 from becalm._terms.vector_potential import VectorPotential
+from becalm._trajectory import Trajectory
 from becalm._version import __version__
 
 __all__ = [
@@ -53,6 +55,7 @@ __all__ = [
     "Spectrum",
     "SpinExchange",
     "SpinOrbit",
+    "Trajectory",
     "VectorPotential",
     "Zeeman",
     "__version__",
@@ -61,6 +64,7 @@ __all__ = [
     "chemical_potential",
     "diffuse",
     "energy",
+    "evolve",
     "excitations",
     "find_vortices",
     "get_backend",

@@ -14,6 +14,7 @@ from becalm._errors import InputError, InputTypeError, unknown_name
 from becalm._model.checks import leaves, map_leaves, positive_number, sequence, shown, variable_or
 from becalm._model.fields import checked_field, field_or_parameter, is_field
 from becalm._model.grid import Grid
+from becalm._model.timing import is_schedule
 from becalm._terms.contact import checked_matrix, is_matrix
 from becalm._terms.kinetic import checked_masses
 from becalm._terms.rotation import checked_omega, is_rotating
@@ -38,9 +39,10 @@ class Problem:
         grid: Where the state lives.
         potential: V, as a number, an array, a formula in x, y, z and r, or a function of the
             backend's coordinate arrays. A mixture may have a list, with one for each component.
+            Any field may also use the time `t`: in a formula, or as a function's keyword.
         beta: The contact interaction: a number, or a field that is given as the potential is. A
             symmetric n×n matrix of those makes a mixture of n components.
-        omega: The angular velocity about the z axis through the origin.
+        omega: The angular velocity about the z axis through the origin. It may depend on t.
         terms: Further terms, such as `Dipolar`, `LeeHuangYang` and `Rabi`.
         populations: The norms of a mixture's components, which sum to 1. By default they are equal.
         masses: The mass of each component, or one for all. The kinetic energy is −Δ/2m.
@@ -175,25 +177,50 @@ def with_fields(problem: Problem, fields: Mapping[str, Any]) -> Problem:
     return _map_fields(problem, lambda name, _: fields[name]) if fields else problem
 
 
+def schedules_of(problem: Problem) -> dict[str, Any]:
+    """The parameters that depend on t alone, and cannot be fields, by name."""
+    found: dict[str, Any] = {}
+    map_schedules(problem, found.setdefault)
+    return found
+
+
+def map_schedules(problem: Problem, convert: Callable[[str, Any], Any]) -> Problem:
+    """With each of its `schedules_of` converted, unchecked."""
+    omega = convert("omega", problem.omega) if is_schedule(problem.omega) else problem.omega
+    terms = _map_terms(problem, lambda term: term._schedules(), convert)
+    return unchecked(problem, omega=omega, terms=terms)
+
+
+def unchecked(problem: Problem, **changes: Any) -> Problem:
+    twin = copy.copy(problem)
+    vars(twin).update(changes)
+    return twin
+
+
 def _map_fields(problem: Problem, convert: Callable[[str, Any], Any]) -> Problem:
     def entry(name: str, value: Any) -> Any:
         return convert(name, value) if is_field(value) else value
 
-    beta, terms, seen = problem.beta, [], Counter[str]()
+    beta = problem.beta
     if isinstance(beta, tuple):
         rows = enumerate(beta)
         beta = tuple(tuple(entry(f"beta_{i}_{j}", b) for j, b in enumerate(r)) for i, r in rows)
     elif not problem._mixed:
         beta = entry("beta", beta)
+    return unchecked(problem, beta=beta, terms=_map_terms(problem, lambda t: t._fields(), convert))
+
+
+def _map_terms(
+    problem: Problem, chosen: Callable[[Term], list[str]], convert: Callable[[str, Any], Any]
+) -> tuple[Term, ...]:
+    terms, seen = [], Counter[str]()
     for term in problem.terms:
-        if names := term._fields():
+        if names := chosen(term):
             seen[term.name] += 1
             prefix = f"{term.name}{seen[term.name] if seen[term.name] > 1 else ''}"
             term = term._with(**{n: convert(f"{prefix}_{n}", getattr(term, n)) for n in names})
         terms.append(term)
-    twin = copy.copy(problem)
-    vars(twin).update(beta=beta, terms=tuple(terms))
-    return twin
+    return tuple(terms)
 
 
 def map_arrays(convert: Callable[[Array], Any], value: Any) -> Any:

@@ -5,17 +5,10 @@ from typing import NamedTuple
 
 from becalm._backends import Array
 from becalm._basis.basis import Basis
+from becalm._dynamics.options import Options
 from becalm._problem import Problem
 
 SERIES = ("energy", "norm", "populations", "centre", "rms", "angular_momentum")
-
-
-class Options(NamedTuple):
-    """Those arguments of `evolve` that decide the motion."""
-
-    tol: float
-    dt: float | None
-    damping: float
 
 
 class Source(NamedTuple):
@@ -45,7 +38,7 @@ class Trajectory:
         centre: The centre of the density, along x, y and z.
         rms: The root-mean-square width of the cloud about its centre, along x, y and z.
         angular_momentum: ⟨Lz⟩.
-        error: An estimate of the L² error that the steps leave in `psi`. It is NaN for a given `dt`.
+        error: An estimate of the L² error that the steps leave in `psi`; NaN for a given `dt`.
         steps: The number of steps that led to `psi`.
         warnings: The warnings that were issued.
         problem: What was evolved, with its own copy of any arrays.

@@ -14,11 +14,11 @@ from becalm._backends import Array
 from becalm._backends.batch import which
 from becalm._basis.tails import PowerSpectrum, Tail
 from becalm._errors import CollapseError, ModelWarning, NoGroundStateError, ResolutionWarning
-from becalm._model.grid import axis_names
+from becalm._model.grid import Grid, RadialGrid, axis_names
 from becalm._operators.hamiltonian import Hamiltonian
 
 # Of the kinetic and contact energy. For a smooth state the tail's energy is about the error.
-_TAIL_ENERGY = 1e-5
+TAIL_ENERGY = 1e-5
 
 
 # From one item's state and energy: a warning about what its fields do between the points.
@@ -97,16 +97,21 @@ def _resolution_warnings(
         energies = (tail.kinetic / populations[..., None]).max(axis=1)
     shares, grid = energies / scale[:, None], hamiltonian.basis.grid
     found: dict[int, Warning] = {}
-    for item in which(shares.max(axis=1) > _TAIL_ENERGY):
-        coarse = shares[item] > _TAIL_ENERGY
-        finer = tuple(2 * n if bad else n for n, bad in zip(grid.shape, coarse, strict=True))
-        advice = grid._resized(grid.box, finer) if hamiltonian.basis.radial else f"shape={finer}"
+    for item in which(shares.max(axis=1) > TAIL_ENERGY):
+        coarse = shares[item] > TAIL_ENERGY
         found[item] = ResolutionWarning(
             f"the grid is too coarse along {axis_names(grid, coarse)}: its shortest waves hold "
-            f"{shares[item].max():.1e} of the state's energy, where {_TAIL_ENERGY:.0e} is safe. "
-            f"The state's `error` says how far off the energy may be. Try {advice}."
+            f"{shares[item].max():.1e} of the state's energy, where {TAIL_ENERGY:.0e} is safe. "
+            "The state's `error` says how far off the energy may be. Try "
+            f"{finer_grid(grid, coarse)}."
         )
     return found
+
+
+def finer_grid(grid: Grid, coarse: Array) -> str:
+    """As advice: one with twice the points along the axes that are too coarse."""
+    finer = tuple(2 * n if bad else n for n, bad in zip(grid.shape, coarse, strict=True))
+    return str(grid._resized(grid.box, finer)) if isinstance(grid, RadialGrid) else f"shape={finer}"
 
 
 def _explained(hamiltonian: Hamiltonian, warnings: list[Warning]) -> list[Warning]:

@@ -15,7 +15,7 @@ from becalm._operators.hamiltonian import Hamiltonian
 # Of the peak. Cutting a tail off at this density changes the energy by about that fraction.
 EDGE_DENSITY = 1e-5
 _IMAGES = 1e-5  # of the kinetic and contact energy, like the tail of an unresolved state
-_RIPPLE = 0.05  # of the peak; no more than this at the edge is put down to a coarse grid
+RIPPLE = 0.05  # of the peak; no more than this at the edge is put down to a coarse grid
 EMPTY = 1e-12  # the population of a component that a coupling has left empty
 _GROWTH = 1.5  # of the box, in the advice
 _LOOK = 17  # points along an axis, with which to look just outside the box
@@ -31,7 +31,7 @@ def box_warnings(
     """`mu` has shape (batch, norms) and `tail_norm` an entry for each item, both on the host."""
     edges = edge_densities(hamiltonian, density)
     # An unresolved state ripples out to any edge.
-    edges[edges <= tail_norm.clip(EDGE_DENSITY, _RIPPLE)[:, None, None]] = 0
+    edges[edges <= tail_norm.clip(EDGE_DENSITY, RIPPLE)[:, None, None]] = 0
     if not len(items := host.flatnonzero(edges.any(axis=(1, 2)))):
         return {}
     density, mu, edges = take((density, mu, edges), items)

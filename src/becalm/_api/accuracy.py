@@ -18,6 +18,7 @@ from becalm._files.description import StoredTerm
 from becalm._ground.history import History
 from becalm._ground.methods import Settings, Stationary
 from becalm._operators.assembly import basis_of
+from becalm._operators.instant import at_start
 from becalm._problem import Problem
 from becalm._result import GroundState, keep_error
 
@@ -28,7 +29,7 @@ def error_of(state: GroundState, callback: Callable[[Step], Any] | None = None) 
         _for_probes(state._origin.settings), backend, Options(callback, progress=False)
     )
     with backend.ranks.together(), backend.running(), host.errstate(all="ignore"):
-        return estimate_error(state, solver)
+        return estimate_error(dataclasses.replace(state, problem=at_start(state.problem)), solver)
 
 
 def _for_probes(settings: Settings) -> Settings:

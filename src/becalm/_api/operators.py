@@ -15,6 +15,7 @@ from becalm._ground.methods import checked_order
 from becalm._model.checks import leaves, number, parameter, positive_number, shown
 from becalm._operators.assembly import assemble, basis_of, sample_fields, sampled
 from becalm._operators.hamiltonian import Hamiltonian
+from becalm._operators.instant import at_start
 from becalm._operators.relaxed import RelaxedEnergy
 from becalm._operators.semigroup import semigroup_factors
 from becalm._problem import Problem, mixture_size, parameters
@@ -71,6 +72,7 @@ def _on_device(operator: Hamiltonian, value: Any) -> Any:
 @contextmanager
 def _bound(problem: Problem, psi: Array, *others: Any) -> Iterator[tuple[Hamiltonian, Array]]:
     require_problem(problem)
+    problem = at_start(problem)
     count = mixture_size(problem)
     shape = (count, *problem.grid.shape) if count else problem.grid.shape
     if not is_array(psi):

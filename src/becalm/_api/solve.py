@@ -10,7 +10,7 @@ from typing import Any
 from becalm._api.accuracy import error_of, solve_accurately
 from becalm._api.pipeline.batches import Options, Result, solve_jobs
 from becalm._api.pipeline.jobs import prepare, require_problem, sampled_ahead
-from becalm._api.pipeline.observers import Step
+from becalm._api.pipeline.observers import Step, require_observers
 from becalm._api.pipeline.remote import checked_executor
 from becalm._backends import Backend
 from becalm._backends.derivatives import uncompiled
@@ -19,6 +19,7 @@ from becalm._backends.registry import choose_backend, ranks_of
 from becalm._errors import ConvergenceWarning, InputError, InputTypeError, public
 from becalm._ground.methods import Method, Settings, checked_settings
 from becalm._model.checks import shown
+from becalm._operators.instant import at_start, with_times_of
 from becalm._problem import Problem
 from becalm._result import GroundState
 
@@ -182,12 +183,7 @@ def solve_all(
     """Each problem's state or error. A mistake that they all share is raised at once."""
     for problem in problems:
         require_problem(problem)
-    if options.callback is not None and not callable(options.callback):
-        raise InputTypeError(
-            f"callback must be a function of one step, got {shown(options.callback)}"
-        )
-    if options.progress not in (None, True, False):
-        raise InputTypeError(f"progress must be True, False or None, got {shown(options.progress)}")
+    require_observers(options.callback, options.progress)
     if settings.accuracy and options.checkpoint is not None:
         raise InputError(
             "checkpoint cannot be used with accuracy, since a checkpoint holds one grid. Leave one "
@@ -202,6 +198,7 @@ def solve_all(
     for place, (problem, initial) in enumerate(zip(problems, initials, strict=True)):
         try:
             with ranks.together():
+                problem = at_start(problem)
                 if settings.accuracy:
                     results[place] = solve_accurately(
                         place, problem, initial, settings, backend, options, worker
@@ -213,15 +210,17 @@ def solve_all(
         except Exception as error:
             results[place] = error
     results |= solve_jobs(jobs, settings, options, error_of)
-    return [_public(results.pop(place)) for place in range(len(problems))]
+    return [_public(results.pop(place), problem) for place, problem in enumerate(problems)]
 
 
-def _public(result: Result) -> Result:
+def _public(result: Result, stated: Problem) -> Result:
     if isinstance(result, Exception):
         return public(result)
-    if not result.warnings:
+    problem = with_times_of(stated, result.problem)
+    if not result.warnings and problem is result.problem:
         return result
-    return dataclasses.replace(result, warnings=tuple(map(public, result.warnings)))
+    doubts = tuple(map(public, result.warnings))
+    return dataclasses.replace(result, warnings=doubts, problem=problem)
 
 
 def doubts_about(

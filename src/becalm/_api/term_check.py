@@ -16,6 +16,7 @@ from becalm._model.grid import Grid
 from becalm._operators.assembly import assemble, basis_of, sample_fields, sampled
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.hessian import Cache, second_variation
+from becalm._operators.instant import at_start
 from becalm._problem import Problem, with_arrays
 from becalm._terms.local import LocalTerm
 from becalm._terms.pairs.bound import FreeWaves
@@ -38,7 +39,7 @@ def check_term(term: Term, grid: Grid | None = None) -> None:
     if not isinstance(term, Term):
         raise InputTypeError(f"term must be an instance of a term, got {shown(term)}")
     grid = grid or Grid([(-3, 3)] * 3, (12, 10, 14))
-    problem = with_arrays(_simplest_problem(grid, term), _plain, 0.0)
+    problem = with_arrays(at_start(_simplest_problem(grid, term)), _plain, 0.0)
     (term,), basis = problem.terms, basis_of(problem, get_backend())
     fields = sample_fields(problem, basis)
     if isinstance(term, LocalTerm):

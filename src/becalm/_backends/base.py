@@ -204,6 +204,11 @@ class Backend:
 
     # Autograd, where the library has it
 
+    @property
+    def is_recording(self) -> bool:
+        """Whether an operation on a value that wants a gradient would now be recorded."""
+        return False
+
     def tracks(self, value: object) -> bool:
         """Whether a gradient is being recorded for this value."""
         return False
@@ -220,6 +225,12 @@ class Backend:
     def namespace(self, value: Array) -> Any:
         """The array API for a value within a formula."""
         return self.xp
+
+    def turned(self, field: Array, rate: Array, time: Any) -> Array:
+        """Within a formula: a complex field times exp(i·rate·time), for real rates and times."""
+        angle = rate * time
+        xp = self.namespace(angle)
+        return field * (xp.cos(angle) + 1j * xp.sin(angle))
 
     def field(self, formula: Callable[..., Array], fields: Sequence[Array]) -> Array:
         """Evaluate a pointwise formula that returns a single field."""

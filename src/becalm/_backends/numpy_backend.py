@@ -76,6 +76,18 @@ class NumPyBackend(Backend):
             return formula(*fields)
         return super().field(formula, fields)
 
+    def turned(self, field: Array, rate: Array, time: Any) -> Array:
+        """By the tangent of half the angle: NumPy has that in SIMD, but not a double's sine."""
+        tangent = rate * (0.5 * time)
+        np.tan(tangent, out=tangent)
+        scale = tangent * tangent
+        scale += 1
+        np.divide(2, scale, out=scale)
+        phase = np.empty(tangent.shape, field.dtype)
+        np.subtract(scale, 1, out=phase.real)
+        np.multiply(scale, tangent, out=phase.imag)
+        return np.multiply(field, phase, out=phase if phase.shape == field.shape else None)
+
     def derive(self, formula: Callable[..., Sequence[Array]], *numbers: Array) -> Sequence[Array]:
         return _as_numbers(formula(*[n[0, 0, 0] if n.size == 1 else n for n in numbers]))
 

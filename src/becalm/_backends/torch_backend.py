@@ -102,6 +102,10 @@ class TorchBackend(Backend):
         # an ordinary view, which the user may change in place.
         return [array.squeeze(0)] if len(array) == 1 else list(array.unbind())
 
+    @property
+    def is_recording(self) -> bool:
+        return torch.is_grad_enabled()
+
     def tracks(self, value: object) -> bool:
         return isinstance(value, torch.Tensor) and value.requires_grad and torch.is_grad_enabled()
 
@@ -116,6 +120,10 @@ class TorchBackend(Backend):
     def scale(self, array: Array, factor: Array) -> Array:
         # vmap cannot put the copies of a factor into an array that has none.
         return array * factor if _is_transforming() else array.mul_(factor)
+
+    def turned(self, field: Array, rate: Array, time: Any) -> Array:
+        angle = rate * time
+        return field * torch.complex(angle.cos(), angle.sin())
 
     def field(self, formula: Callable[..., Array], fields: Sequence[Array]) -> Array:
         update = None if self.is_one_block(fields[0]) else as_update(formula, fields)

@@ -14,9 +14,10 @@ from becalm._backends.registry import choose_backend, is_device_array
 from becalm._basis.basis import Basis
 from becalm._model.checks import finite_values
 from becalm._model.fields import as_host_array, check_values
-from becalm._model.formula import may_have_walls, parse_formula
+from becalm._model.formula import may_have_walls, names_in, parse_formula
 from becalm._model.grid import RadialGrid, host_coordinates
 from becalm._model.symmetry import arguments_for, require_symmetry, takes_space
+from becalm._model.timing import AtTime, clock_of, is_timed
 
 _held: WeakValueDictionary[Hashable, Array] = WeakValueDictionary()
 
@@ -47,7 +48,37 @@ def sample(name: str, value: Any, basis: Basis, real: bool) -> Array:
     return basis.spread(backend.reshape(backend.asarray(values), (*padding, *values.shape)))
 
 
-def on_device(name: str, texts: Iterable[str], basis: Basis, real: bool) -> list[Array]:
+def in_time(name: str, value: Any, basis: Basis, walls: bool) -> Callable[[float], Array]:
+    """`sample` of a real field, as a function of the time. With `walls`, it may be +inf."""
+    grid = basis.grid
+    if isinstance(value, tuple):
+        rows = [in_time(name, entry, basis.for_one_component(), walls) for entry in value]
+        return lambda t: basis.backend.reshape(join([row(t) for row in rows]), (1, len(rows), -1))
+    if not is_timed(name, value, grid.ndim):
+        values = sample(name, value, basis, real=True)
+        return lambda t: values
+
+    def label(t: float) -> str:
+        return name if walls else f"{name} at t = {t:g}"
+
+    if clock := callable(value) and clock_of(name, value, grid.ndim):
+        return lambda t: sample(label(t), AtTime(value, clock.alone, t), basis, real=True)
+    formula = parse_formula(name, value, grid._dimensions)
+    on_host = formula.on(*arguments_for(formula, grid, host_coordinates(grid, basis.backend)))
+    may_turn = names_in(value) & set("xy" if grid.ndim > 1 else "xyz")
+
+    def at(t: float) -> Array:
+        if isinstance(grid, RadialGrid) and may_turn:
+            require_symmetry(label(t), partial(formula, t=t), grid, host.ix_(*grid.axes))
+        found = on_device(name, [value], basis, True, t)
+        return found[0] if found else sample(label(t), Slab(on_host(t)), basis, real=True)
+
+    return at
+
+
+def on_device(
+    name: str, texts: Iterable[str], basis: Basis, real: bool, time: float = 0.0
+) -> list[Array]:
     """The values of those formulas that the device can evaluate, and that are allowed.
 
     The rest are left to the host, which also says what is wrong with them. While these arrays are
@@ -57,12 +88,16 @@ def on_device(name: str, texts: Iterable[str], basis: Basis, real: bool) -> list
     if not backend.fuses or basis.radial:
         return []
     walls = name == "potential"
-    place = grid, real, walls, backend.precision, str(backend.device), threading.get_ident()
+    place = grid, real, walls, time, backend.precision, str(backend.device), threading.get_ident()
     known = {text: _held.get((text, place)) for text in texts}
     new = [text for text, values in known.items() if values is None]
     formulas = [
-        partial(_checked, parse_formula(name, t, grid.ndim), walls and may_have_walls(t))
-        for t in new
+        partial(
+            _checked,
+            partial(parse_formula(name, text, grid.ndim), t=time),
+            walls and may_have_walls(text),
+        )
+        for text in new
     ]
     if new and (results := backend.on_grid(formulas, grid.axes)):
         (faults,) = backend.fetch(join([result.maxima[0] for result in results]))

@@ -13,7 +13,20 @@ from becalm._errors import InputError
 from becalm._ground.methods import METHODS, Settings, method_name
 from becalm._model.checks import leaves
 from becalm._model.grid import Grid, RadialGrid
-from becalm._problem import OPTIONS, LabProblem, Problem, Units, fields_of, units_of, with_fields
+from becalm._model.timing import Unstored, number_at
+from becalm._operators.instant import timed_fields, with_named_fields
+from becalm._problem import (
+    OPTIONS,
+    LabProblem,
+    Problem,
+    Units,
+    fields_of,
+    map_schedules,
+    schedules_of,
+    unchecked,
+    units_of,
+    with_fields,
+)
 from becalm._terms.catalogue import BUILT_IN_TERMS
 from becalm._terms.local import LocalTerm
 from becalm._terms.term import Term
@@ -72,7 +85,11 @@ def _describe_term(term: Term) -> dict[str, Any]:
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
     """A field is given only if it is spelt out in numbers and formulas."""
-    spelt = all(isinstance(entry, str | float) for entry in leaves(problem.potential))
+    unstored = _functions_of_time(problem)
+    problem = map_schedules(
+        problem, lambda name, v: number_at(name, v, None, []) if name in unstored else v
+    )
+    spelt = _is_spelt(problem.potential)
     grid, units, fields = problem.grid, units_of(problem), fields_of(problem)
     stored = {name: v if isinstance(v, str) else _Stored(name) for name, v in fields.items()}
     problem = with_fields(problem, stored)
@@ -94,7 +111,18 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "populations": plain(problem.populations),
         **{name: value for name, value in options.items() if value not in (None, "")},
         "units": units and units._asdict(),
+        **({"timed": unstored} if unstored else {}),
     }
+
+
+def _functions_of_time(problem: Problem) -> list[str]:
+    """The names of all that depends on t and is not spelt out."""
+    timed = timed_fields(problem) | schedules_of(problem)
+    return [name for name, v in timed.items() if not _is_spelt(v)]
+
+
+def _is_spelt(field: Any) -> bool:
+    return all(isinstance(entry, str | float) for entry in leaves(field))
 
 
 def restore_grid(description: dict[str, Any]) -> Grid:
@@ -125,9 +153,34 @@ def restore_problem(description: dict[str, Any], values: Any, fields: dict[str, 
     arguments |= {"beta": filled(description["beta"]), "omega": description["omega"]}
     arguments |= {"potential": values if spelt is None else spelt, "terms": terms}
     grid = restore_grid(description)
-    return (
+    problem = (
         LabProblem(grid, **arguments, units=Units(**units)) if units else Problem(grid, **arguments)
     )
+    return _with_unstored(problem, description.get("timed", []))
+
+
+def _with_unstored(problem: Problem, names: list[str]) -> Problem:
+    """So that its first values are never taken for those of all times."""
+    if not names:
+        return problem
+    fields = {"potential": problem.potential} | fields_of(problem)
+    problem = with_named_fields(problem, {n: Unstored(n, fields[n]) for n in names if n in fields})
+    omega = Unstored("omega", problem.omega) if "omega" in names else problem.omega
+    terms = tuple(
+        term._with(
+            **{n: Unstored(f"{term.name}_{n}", getattr(term, n)) for n in term._may_be_timed}
+        )
+        if _was_timed(term, names)
+        else term
+        for term in problem.terms
+    )
+    return unchecked(problem, omega=omega, terms=terms)
+
+
+def _was_timed(term: Term, names: list[str]) -> bool:
+    """Of several terms of one kind, all count as timed if one is."""
+    kinds = {name.rpartition("_")[0].rstrip("0123456789") for name in names}
+    return term.name in kinds and not term._schedules()
 
 
 def describe_settings(settings: Settings) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from becalm._errors import InputError, InputTypeError
 from becalm._lab.species import dipolar_length_of, mass_of
 from becalm._model.checks import moderate_number, number, positive_number, sequence, shown
 from becalm._model.formula import parse_formula
+from becalm._model.timing import is_timed
 
 # Of atoms, Bohr radii, Hz and seconds: far beyond any laboratory, yet products of them stay finite.
 _EXTREME = 1e30
@@ -158,6 +159,11 @@ def checked_potentials(potential_hz: Any, count: int | None) -> Any:
 
 
 def _potential(value: Any) -> Any:
+    if is_timed("potential_hz", value, 3):
+        raise InputError(
+            "potential_hz cannot depend on t. Give the problem one that does, in oscillator units, "
+            "with problem.replace(potential=...)."
+        )
     if isinstance(value, str):
         parse_formula("potential_hz", value, 3)
     elif callable(value):

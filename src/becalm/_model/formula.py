@@ -1,8 +1,8 @@
-"""Formulas in x, y, z and r. They are parsed into a tree of known functions, never run as code."""
+"""Formulas in x, y, z, r and t: parsed into a tree of known functions, and never run as code."""
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import NoReturn
 
@@ -16,7 +16,7 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 50
 
 # A number, or a function of the variables.
-Node = float | complex | Callable[[Mapping[str, Array]], Array]
+Node = float | complex | Callable[["_Variables"], Array]
 Operation = Callable[..., Array]
 
 
@@ -89,6 +89,33 @@ def substituted(text: str, formulas: Mapping[str, str]) -> str:
     return _TOKEN.sub(lambda m: f"({formulas[m[0]]})" if m[0] in formulas else m[0], _plain(text))
 
 
+def names_in(text: str) -> set[str]:
+    return {token[0] for token in _TOKEN.finditer(_plain(text)) if token.lastgroup == "name"}
+
+
+class _Variables:
+    """The coordinates and the time, with the values of those parts that do not change with it."""
+
+    def __init__(self, coordinates: Sequence[Array] = (), t: float = 0.0) -> None:
+        self._coordinates, self.t = coordinates, t
+        self.kept: dict[Node, Array] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name == "r":
+            return np.sqrt(sum(x * x for x in self._coordinates))
+        return self._coordinates["xyz".index(name)]
+
+
+class _Timed:
+    """A node that depends on t."""
+
+    def __init__(self, evaluate: Callable[[_Variables], Array]) -> None:
+        self._evaluate = evaluate
+
+    def __call__(self, variables: _Variables) -> Array:
+        return self._evaluate(variables)
+
+
 class _Parser:
     def __init__(self, text: str, variables: Sequence[str]) -> None:
         self._tokens = list(_TOKEN.finditer(_plain(text)))[::-1]
@@ -127,13 +154,13 @@ class _Parser:
         if not rest:
             return first
 
-        def evaluate(variables: Mapping[str, Array]) -> Array:
-            value = _value(first, variables)
-            for operation, operand in rest:
-                value = operation(value, _value(operand, variables))
+        def joined(values: Iterator[Array]) -> Array:
+            value = next(values)
+            for operation, _ in rest:
+                value = operation(value, next(values))
             return value
 
-        return _folded(evaluate, [first, *(operand for _, operand in rest)])
+        return _node(joined, [first, *(operand for _, operand in rest)])
 
     def _signed(self) -> Node:
         self._depth += 1
@@ -161,6 +188,8 @@ class _Parser:
             return _finite(complex(word) if word.endswith("j") else float(word))
         if self._take("."):
             raise InputError(f"attributes are not allowed: drop the '{word}.'")
+        if word == "t":
+            return _Timed(lambda variables: variables.t)
         if word in self._variables:
             return lambda variables: variables[word]
         if word in _CONSTANTS:
@@ -176,19 +205,33 @@ class _Parser:
         return _call(function, *arguments)
 
 
-def _value(node: Node, variables: Mapping[str, Array]) -> Array:
+def _value(node: Node, variables: _Variables) -> Array:
     return node(variables) if callable(node) else node
 
 
+def _kept_value(node: Node, variables: _Variables) -> Array:
+    if isinstance(node, _Timed) or not callable(node):
+        return _value(node, variables)
+    if node not in variables.kept:
+        variables.kept[node] = node(variables)
+    return variables.kept[node]
+
+
 def _call(function: Operation, *arguments: Node) -> Node:
-    return _folded(lambda v: function(*(_value(node, v) for node in arguments)), arguments)
+    return _node(lambda values: function(*values), arguments)
 
 
-def _folded(node: Node, operands: Sequence[Node]) -> Node:
-    """Work out constants while parsing, so that an overflow is refused at once."""
+def _node(combine: Callable[[Iterator[Array]], Array], operands: Sequence[Node]) -> Node:
+    """Constants are worked out while parsing, so that an overflow is refused at once."""
+    timed = any(isinstance(operand, _Timed) for operand in operands)
+    read = _kept_value if timed else _value
+
+    def node(variables: _Variables) -> Array:
+        return combine(read(operand, variables) for operand in operands)
+
     if any(map(callable, operands)):
-        return node
-    value: float | complex = _evaluate(node, {}).item()
+        return _Timed(node) if timed else node
+    value: float | complex = _evaluate(node, _Variables()).item()
     return value if value == math.inf and math.inf in operands else _finite(value)
 
 
@@ -198,7 +241,7 @@ def _finite(value: float | complex) -> float | complex:
     return value
 
 
-def _evaluate(node: Node, variables: Mapping[str, Array]) -> Array:
+def _evaluate(node: Node, variables: _Variables) -> Array:
     try:
         with np.errstate(all="ignore"):  # whoever uses the values checks that they are finite
             value = _value(node, variables)
@@ -207,10 +250,24 @@ def _evaluate(node: Node, variables: Mapping[str, Array]) -> Array:
         raise InputError("a function of real numbers was given a complex one") from error
 
 
-class _Coordinates(dict[str, Array]):
-    def __missing__(self, name: str) -> Array:
-        self["r"] = np.sqrt(sum(x * x for x in self.values()))  # only r is ever missing
-        return self["r"]
+class Formula:
+    """A function of host coordinates or symbols, and of the time."""
+
+    def __init__(self, tree: Node) -> None:
+        self._tree = tree
+
+    def __call__(self, *coordinates: Array, t: float = 0.0) -> Array:
+        return _evaluate(self._tree, _Variables(coordinates, t))
+
+    def on(self, *coordinates: Array) -> Callable[[float], Array]:
+        """As a function of the time, which works out the parts without t only once."""
+        variables = _Variables(coordinates)
+
+        def at(t: float) -> Array:
+            variables.t = t
+            return _evaluate(self._tree, variables)
+
+        return at
 
 
 def may_have_walls(field: object) -> bool:
@@ -219,16 +276,15 @@ def may_have_walls(field: object) -> bool:
 
 
 @lru_cache(maxsize=64)
-def parse_formula(name: str, text: str, dimensions: int) -> Callable[..., Array]:
-    """The function that the argument called `name` spells out, of host coordinates or symbols."""
+def parse_formula(name: str, text: str, dimensions: int) -> Formula:
+    """What the argument called `name` spells out. In 0 dimensions it may use only t."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"{name} is a formula of {len(text)} characters, too long for the length limit of "
             f"{MAX_LENGTH}: pass an array or a function instead"
         )
-    axes = "xyz"[:dimensions]
     try:
-        tree = _Parser(text, [*axes, "r"]).parse()
+        tree = _Parser(text, [*"xyz"[:dimensions], *"r" * bool(dimensions), "t"]).parse()
     except ValueError as error:
         raise InputError(f"{name} {shown(text)} is not a valid formula: {error}") from None
-    return lambda *coordinates: _evaluate(tree, _Coordinates(zip(axes, coordinates, strict=True)))
+    return Formula(tree)

@@ -1,7 +1,8 @@
 """From problems to their Hamiltonian."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from becalm._algorithms.section import Section
@@ -77,26 +78,33 @@ def assemble(
     omegas: Sequence[Any] | None = None,
 ) -> Hamiltonian:
     """`potential` stands for the problems' own potentials, and so does `omegas` if it is given."""
-    first = problems[0]
+    makers = term_makers(problems, basis, potential, omegas)
+    if not any(map(is_rotating, omegas or [problem.omega for problem in problems])):
+        del makers["omega"]
+    terms, sphere = [make() for make in makers.values()], constraint_of(problems, basis, support)
+    return Hamiltonian(basis, terms, sphere, len(problems), system_of(problems[0]).repeats)
+
+
+def term_makers(
+    problems: Sequence[Problem], basis: Basis, potential: Array, omegas: Sequence[Any] | None = None
+) -> dict[str | int, Callable[[], BoundTerm]]:
+    """What binds each term, by the argument that states it, or by its place among `terms`."""
+    first, omegas = problems[0], omegas or [problem.omega for problem in problems]
     masses = None if first.masses is None else stacked(basis, list(map(masses_of, problems)))
     system = system_of(first)._replace(masses=masses)
-    terms: list[BoundTerm] = [
-        Kinetic(basis, masses),
-        Trap(basis, potential),
-        contact(basis, [problem.beta for problem in problems], bool(first.spin)),
-    ]
-    if any(map(is_rotating, omegas := omegas or [problem.omega for problem in problems])):
-        fixed = basis.radial
-        terms.append(
-            RotationAtFixedWinding(basis, omegas) if fixed else Rotation(basis, omegas, masses)
-        )
-    for alike in zip(*(problem.terms for problem in problems), strict=True):
-        terms.append(alike[0]._bind(basis, alike, system))
-    sphere = _constraint(problems, basis, support)
-    return Hamiltonian(basis, terms, sphere, len(problems), system.repeats)
+    rotation = RotationAtFixedWinding if basis.radial else partial(Rotation, masses=masses)
+    makers: dict[str | int, Callable[[], BoundTerm]] = {
+        "masses": partial(Kinetic, basis, masses),
+        "potential": partial(Trap, basis, potential),
+        "beta": partial(contact, basis, [problem.beta for problem in problems], bool(first.spin)),
+        "omega": partial(rotation, basis, omegas),
+    }
+    for place, alike in enumerate(zip(*(problem.terms for problem in problems), strict=True)):
+        makers[place] = partial(alike[0]._bind, basis, alike, system)
+    return makers
 
 
-def _constraint(problems: Sequence[Problem], basis: Basis, support: Array) -> Sphere:
+def constraint_of(problems: Sequence[Problem], basis: Basis, support: Array) -> Sphere:
     norms, count = None, basis.components
     if problems[0].magnetisation is not None:
         means = per_component(basis, stacked(basis, [p.magnetisation for p in problems]))

@@ -31,6 +31,7 @@ class Traits(NamedTuple):
 
 
 Symbol = Callable[[Modes], Array]
+Flow = Callable[[Array, complex], Array]  # from ψ and τ. If it is linear, τ may be complex
 
 
 class Frame(Protocol):
@@ -111,6 +112,10 @@ class Drift(ABC):
     def __call__(self, psi: Array) -> Array:
         """Dψ."""
 
+    @abstractmethod
+    def bounds(self, wavenumbers: Sequence[float]) -> tuple[float, float]:
+        """By how much D can lower and raise the extremes of T, for the greatest k of each axis."""
+
     def deficit(self, psi: Array) -> Array:
         """The energy that T + D lacks for a complete square, and so may fall below 0 by."""
         return 0.0
@@ -175,6 +180,10 @@ class BoundTerm(Batched):
         """On this grid alone, with any long-range part cut off at half of these periods."""
         return self
 
+    def scaled(self, like: "BoundTerm", factor: Array) -> Self:
+        """Itself, taking what is costly to build from a term that it is this multiple of."""
+        return self
+
     # The parts of H. A term overrides those that it has.
 
     @property
@@ -215,6 +224,14 @@ class BoundTerm(Batched):
     @property
     def frame(self) -> Frame | None:
         """The last term to have one decides."""
+        return None
+
+    @property
+    def flow(self) -> Flow | None:
+        """The exact motion under its coupling, drift or exchange, if that is known.
+
+        The other parts, and a diagonal coupling, only multiply a state or its spectrum.
+        """
         return None
 
     # What a solve asks before and after it runs. These may wait for the device.

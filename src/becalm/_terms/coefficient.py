@@ -65,6 +65,12 @@ class Coefficient(Batched):
         depth, height = self._basis.backend.fetch(*maxima)
         return -depth, height
 
+    @property
+    def size(self) -> float:
+        """The greatest of all its values, whatever their signs."""
+        to_host = self._basis.backend.to_host
+        return float(max(abs(to_host(e) if is_device_array(e) else e).max() for e in self.extremes))
+
     @cached_property
     def seams(self) -> list[int]:
         """The periodic axes across whose edge it jumps or kinks, far more than anywhere within."""

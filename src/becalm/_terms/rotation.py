@@ -14,8 +14,9 @@ from becalm._backends.registry import is_device_array
 from becalm._basis.basis import Basis
 from becalm._basis.spectral import Modes, momentum
 from becalm._errors import InputError
-from becalm._model.checks import EXTREME_LENGTH, moderate_number, number, parameter
+from becalm._model.checks import EXTREME_LENGTH, moderate_number, number
 from becalm._model.grid import AXIS_NAMES, Grid, RadialGrid
+from becalm._model.timing import is_schedule, schedule_or_parameter
 from becalm._terms.bound import BoundTerm, Symbol, Traits, added
 from becalm._terms.coefficient import Coefficient, coefficient, stacked
 from becalm._terms.coupling import Coupling
@@ -23,19 +24,18 @@ from becalm._terms.kinetic import InFrame
 
 
 def checked_omega(omega: Any, grid: Grid, repeats: str) -> Any:
-    if set(repeats) & set("xy") and grid.ndim > 1 and is_rotating(parameter("omega", omega)):
+    omega = schedule_or_parameter("omega", omega)
+    if set(repeats) & set("xy") and grid.ndim > 1 and is_rotating(omega):
         raise InputError(
             f"omega must be 0 with repeats={repeats!r}: rotation about z is not periodic along x "
             "or y"
         )
     about_its_axis = isinstance(grid, RadialGrid) and not grid.is_sphere
     if about_its_axis or (grid.ndim > 1 and grid.boundary[:2] == ("periodic", "periodic")):
-        omega = parameter("omega", omega)
-        # An energy, which goes as length⁻². A tensor is checked when a solve reads it.
-        return (
-            omega if is_device_array(omega) else moderate_number("omega", omega, EXTREME_LENGTH**2)
-        )
-    if number("omega", omega) == 0:
+        if is_device_array(omega) or is_schedule(omega):  # which is checked when it is read
+            return omega
+        return moderate_number("omega", omega, EXTREME_LENGTH**2)  # an energy goes as length⁻²
+    if not is_schedule(omega) and number("omega", omega) == 0:
         return 0.0
     if isinstance(grid, RadialGrid):
         raise InputError(f"omega must be 0 in a sphere, got {omega}: use Grid.cylindrical")

@@ -15,6 +15,7 @@ from becalm._basis.basis import Basis
 from becalm._model.checks import map_leaves
 from becalm._model.fields import is_field
 from becalm._model.grid import Grid
+from becalm._model.timing import is_timed
 from becalm._terms.bound import BoundTerm, Traits
 from becalm._terms.coefficient import Coefficient
 
@@ -31,6 +32,7 @@ class System(NamedTuple):
 class Term(ABC):
     _traits = Traits()
     _may_vary: ClassVar[tuple[str, ...]] = ()  # the parameters that may be fields
+    _may_be_timed: ClassVar[tuple[str, ...]] = ()  # those that may depend on t alone
 
     @property
     def _keeps_populations(self) -> bool:
@@ -54,6 +56,15 @@ class Term(ABC):
     def _fields(self) -> list[str]:
         """The parameters that are given as fields."""
         return [name for name in self._may_vary if is_field(getattr(self, name))]
+
+    def _schedules(self) -> list[str]:
+        """The parameters that are the same everywhere, and depend on t."""
+        return [n for n in self._may_be_timed if is_timed(n, getattr(self, n, None), 0)]
+
+    @property
+    def _is_linear_in_strength(self) -> bool:
+        """If so, its bound term can be `scaled`, which spares binding it anew at each time."""
+        return False
 
     def _inherited(self, name: str, owner: type) -> Any:
         """A parameter of `owner`'s, or None if a subclass has one of that name for its own ends."""

@@ -96,6 +96,15 @@ class _Gauge(Drift):
     def __call__(self, psi: Array) -> Array:
         return added([self._along(axis, psi) for axis in self._momenta] or [0 * psi])
 
+    def bounds(self, wavenumbers: Sequence[float]) -> tuple[float, float]:
+        half = self._half if isinstance(self._half, float) else self._greatest_half
+        sizes = ((wavenumbers[a], self._potential[a].size) for a in self._momenta)
+        return 0.0, half * sum(a * (2 * k + a) for k, a in sizes)
+
+    @cached_property
+    def _greatest_half(self) -> float:
+        return float(self._basis.backend.fetch(self._half).max())
+
     def _along(self, axis: int, psi: Array) -> Array:
         basis, a, momentum = self._basis, self._potential[axis], self._momenta[axis]
         if not a.varies:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from becalm._algorithms.sphere import Sphere
 from becalm._analysis.aliasing import Sampler, field_warning
 from becalm._analysis.diagnostics import FieldCheck
 from becalm._analysis.observables import Observables
@@ -79,7 +80,7 @@ def bind(jobs: Sequence[Job]) -> Assembly:
     start = (
         None
         if jobs[0].start is None
-        else _normalised(join([job.start for job in jobs]), hamiltonian)
+        else normalised(join([job.start for job in jobs]), basis, hamiltonian.sphere)
     )
     return Assembly(hamiltonian, start, walled, offsets)
 
@@ -169,8 +170,7 @@ def _require_finite(name: str, basis: Basis, field: Array) -> None:
             finite_values(name, values[0] if len(values) == 1 else values, name == "potential")
 
 
-def _normalised(psi: Array, hamiltonian: Hamiltonian) -> Array:
-    basis, sphere = hamiltonian.basis, hamiltonian.sphere
+def normalised(psi: Array, basis: Basis, sphere: Sphere) -> Array:
     psi = sphere.confine(psi)
     peaks = basis.read(basis.largest(abs, psi))
     if not host.isfinite(peaks).all():
@@ -182,6 +182,6 @@ def _normalised(psi: Array, hamiltonian: Hamiltonian) -> Array:
         where += " where the potential is finite" * (sphere.support is not None)
         raise InputError(
             f"initial is zero everywhere on the grid{where}, so it cannot be normalised: give a "
-            "start that is not zero, or leave it out"
+            "start that is not zero"
         )
     return sphere.normalise(psi)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from os import PathLike
 from typing import Self
 
@@ -10,6 +11,7 @@ from becalm._analysis.observables import observe
 from becalm._api.pipeline.binding import Assembly, without_walls
 from becalm._api.pipeline.jobs import Job
 from becalm._backends import Array, host, parts
+from becalm._backends.ranks.communicator import Communicator
 from becalm._basis.basis import Basis
 from becalm._errors import InputError
 from becalm._files.description import describe_problem, describe_settings
@@ -21,10 +23,26 @@ from becalm._ground.outcome import Outcome
 from becalm._ground.route import levels_for
 from becalm._ground.run import Run, SearchState, Snapshot
 from becalm._operators.energy import evaluate
+from becalm._problem import Problem
 from becalm._result import GroundState, Origin, flat_psi, ground_state, shown_observables
+from becalm._trajectory import Source
 
 _SECONDS = 2.0  # between writes, at least: what a user would not mind losing
 _COST = 0.05  # the share of the run that writing may take
+
+
+class Pace:
+    """When to write."""
+
+    def __init__(self, ranks: Communicator) -> None:
+        self._ranks, self._due = ranks, time.monotonic() + _SECONDS
+
+    def keep(self, write: Callable[[], None]) -> None:
+        began = time.monotonic()
+        if self._ranks.any(began >= self._due):
+            write()
+            now = time.monotonic()
+            self._due = now + max(_SECONDS, (now - began) / _COST)
 
 
 class Checkpoint:
@@ -36,8 +54,8 @@ class Checkpoint:
         self._ranks = origin.basis.backend.ranks
         self._path = writable_path(path, "checkpoint", self._ranks)
         self._job, self._assembly, self._origin = job, assembly, origin
-        self._signature = _signature(assembly)
-        self._due = time.monotonic() + _SECONDS
+        start, self._pace = assembly.start, Pace(self._ranks)
+        self._signature = [] if start is None else overlaps(origin.basis, start)
         self._last: tuple[Run, Snapshot] | None = None
 
     def resume(self, run: Run) -> Snapshot | None:
@@ -48,10 +66,10 @@ class Checkpoint:
         state, resume = read_checkpoint(
             self._path, finest.basis.backend, lambda fit: levels_for(finest, settings, fit).bases
         )
-        if difference := self._difference(state, resume):
+        if cause := self._difference(state, resume):
             raise InputError(
                 f"checkpoint {str(self._path)!r} belongs to another problem or call: its "
-                f"{difference} differs. Delete it, or name another file."
+                f"{cause} differs. Delete it, or name another file."
             )
         if not state.iterations:
             return None
@@ -71,18 +89,12 @@ class Checkpoint:
         return self._last[1]
 
     def _difference(self, state: GroundState, resume: Resume) -> str | None:
-        mine = describe_problem(self._job.problem) | describe_settings(self._origin.settings)
-        theirs = describe_problem(state.problem) | describe_settings(state._origin.settings)
-        free = {"tol", "max_iterations", "potential", "units"}
-        for key in (k for k in mine | theirs if k not in free and mine.get(k) != theirs.get(k)):
-            return key
-        basis, ours, stored = self._origin.basis, self._origin.potential, state._origin.potential
-        if not _same_potential(basis, ours, stored):
-            return "potential"
-        for name, values in self._origin.fields.items():
-            stored = state._origin.fields.get(name)
-            if stored is None or not _same_potential(basis, values, stored):
-                return name
+        if found := difference(self._job.problem, self._origin, state.problem, state._origin):
+            return found
+        mine, theirs = (describe_settings(each.settings) for each in (self._origin, state._origin))
+        for key, value in mine.items():
+            if key not in ("tol", "max_iterations") and value != theirs.get(key):
+                return key
         same = len(resume.signature) == len(self._signature)
         return (
             None
@@ -100,11 +112,7 @@ class Checkpoint:
 
     def __call__(self, run: Run, snapshot: Snapshot) -> bool:
         self._last = run, snapshot
-        began = time.monotonic()
-        if self._ranks.any(began >= self._due):
-            self._write(run, snapshot)
-            now = time.monotonic()
-            self._due = now + max(_SECONDS, (now - began) / _COST)
+        self._pace.keep(lambda: self._write(run, snapshot))
         return False
 
     def finish(self, state: GroundState, run: Run, outcome: Outcome) -> None:
@@ -130,6 +138,23 @@ class Checkpoint:
         return Resume(basis, psi, run.schedules[0], run.searches[0], self._signature)
 
 
+def difference(
+    problem: Problem, origin: Origin | Source, stored: Problem, its_origin: Origin | Source
+) -> str | None:
+    """The name of an argument in which a problem differs from one that a file holds."""
+    mine, theirs = describe_problem(problem), describe_problem(stored)
+    for key in mine | theirs:
+        if key not in ("potential", "units", "timed") and mine.get(key) != theirs.get(key):
+            return key
+    if not _same_potential(origin.basis, origin.potential, its_origin.potential):
+        return "potential"
+    for name, values in origin.fields.items():
+        other = its_origin.fields.get(name)
+        if other is None or not _same_potential(origin.basis, values, other):
+            return name
+    return None
+
+
 def _same_potential(basis: Basis, ours: Array, theirs: Array) -> bool:
     """To within the round-off of another library's functions."""
     (ours, inside), (theirs, also_inside) = (without_walls(basis, v) for v in (ours, theirs))
@@ -141,20 +166,15 @@ def _same_potential(basis: Basis, ours: Array, theirs: Array) -> bool:
     )
 
 
-def _signature(assembly: Assembly) -> list[float]:
-    """A few overlaps that tell one start from another, on any backend and any number of ranks."""
-    if assembly.start is None:
-        return []
-    basis = assembly.hamiltonian.basis
-    overlaps = []
+def overlaps(basis: Basis, start: Array) -> list[float]:
+    """A few numbers that tell one start from another, on any backend and any number of ranks."""
+    found = []
     for waves in (1.0, 4.3, 17.9):
         phase = sum(
             basis.along(axis, host.linspace(0, waves * (axis + 2), n))
             for axis, n in enumerate(basis.grid.shape)
         )
         probe = basis.spread(basis.xp.cos(phase + waves)) / math.sqrt(basis.volume)
-        overlaps += [
-            basis.dot(probe, part) for part in parts(basis.backend.as_complex(assembly.start))
-        ]
-    signature: list[float] = basis.backend.fetch(*overlaps)[:, 0].tolist()
+        found += [basis.dot(probe, part) for part in parts(basis.backend.as_complex(start))]
+    signature: list[float] = basis.backend.fetch(*found)[:, 0].tolist()
     return signature

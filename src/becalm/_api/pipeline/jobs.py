@@ -18,10 +18,13 @@ from becalm._errors import InputError, InputTypeError
 from becalm._ground.methods import RLBFGS, Method, Stationary, is_relaxed
 from becalm._model.checks import leaves, shown
 from becalm._model.fields import checked_field
+from becalm._model.timing import field_at_start
 from becalm._operators.assembly import Fields, basis_of, sample_fields, structure
+from becalm._operators.instant import at_start
 from becalm._problem import Problem, fields_of, map_arrays, mixture_size, parameters, with_arrays
-from becalm._result import GroundState, flat_psi
+from becalm._result import GroundState
 from becalm._terms.rotation import is_rotating
+from becalm._trajectory import Trajectory
 
 T = TypeVar("T")
 
@@ -73,18 +76,13 @@ def require_problem(problem: object) -> None:
 def prepare(
     problem: Problem, initial: Any, requested: str | Backend | None, method: Method, worker: bool
 ) -> Job:
-    if isinstance(initial, GroundState):
-        given = [initial.psi]
-    else:
-        if initial is not None:
-            initial = checked_field("initial", initial, problem.grid, mixture_size(problem), False)
-        given = list(leaves(initial))
+    initial, given = checked_start(initial, problem)
     values = [*leaves(problem.potential), *parameters(problem), *given]
 
     def on(backend: Backend) -> Job:
         backend = backend.for_worker() if worker else backend
         basis = basis_of(problem, backend)
-        _require_room(problem, basis, method)
+        require_room(problem, basis, method)
         with backend.running(recording=True):
             own = with_own_arrays(problem, backend)
             potential = sample("potential", own.potential, basis, real=True)
@@ -96,14 +94,32 @@ def prepare(
             tracked = any(map(backend.tracks, inputs))
             if tracked and is_relaxed(method):
                 raise InputError(NOT_THROUGH_SLP)
-            start = None if initial is None else backend.detach(_start(initial, basis))
+            start = None if initial is None else backend.detach(start_on(basis, initial))
             transformed = any(map(is_transformed, [*inputs, start]))
             plain = own if transformed else plain_problem(own, backend)
             return Job(own, plain, basis, potential, start, tracked, transformed, fields)
 
+    return on_its_backend(on, requested, values)
+
+
+def checked_start(initial: Any, problem: Problem) -> tuple[Any, list[Any]]:
+    """The start, and those of its values that have a say in the choice of a backend."""
+    if isinstance(initial, GroundState | Trajectory):
+        return initial, [initial.psi]
+    if initial is not None:
+        initial = checked_field("initial", initial, problem.grid, mixture_size(problem), False)
+        initial = field_at_start("initial", initial, problem.grid.ndim)
+    return initial, list(leaves(initial))
+
+
+def on_its_backend(
+    work: Callable[[Backend], T], requested: str | Backend | None, values: Sequence[Any]
+) -> T:
     backend = choose_backend(requested, values)
     undecided = requested is None and not any(map(is_device_array, values))
-    return _first_to_work(on, backend) if undecided and any(map(callable, values)) else on(backend)
+    if undecided and any(map(callable, values)):
+        return _first_to_work(work, backend)
+    return work(backend)
 
 
 def sampled_ahead(job: Job, problems: Sequence[Problem]) -> list[Array]:
@@ -144,6 +160,11 @@ def with_own_arrays(problem: Problem, backend: Backend) -> Problem:
 
 
 def plain_problem(problem: Problem, backend: Backend) -> Problem:
+    """At its start, and with plain numbers."""
+    return with_plain_numbers(at_start(problem), backend)
+
+
+def with_plain_numbers(problem: Problem, backend: Backend) -> Problem:
     """With its parameters read from the device, but for fields. Its potential is not to be used."""
     if not any(map(is_device_array, parameters(problem))):
         return problem
@@ -177,7 +198,7 @@ def largest_batch(job: Job, method: Method) -> int:
         return 1
     backend, needed = job.basis.backend, _bytes_needed(job.plain, job.basis, method)
     paying = backend.largest_batch / (job.basis.points * job.basis.components)
-    return max(1, math.floor(min(paying, _free_memory(backend) / (2 * needed))))
+    return max(1, math.floor(min(paying, free_memory(backend) / (2 * needed))))
 
 
 def _bytes_needed(problem: Problem, basis: Basis, method: Method) -> int:
@@ -192,16 +213,16 @@ def _bytes_needed(problem: Problem, basis: Basis, method: Method) -> int:
     return fields * basis.points * size // basis.backend.ranks.size
 
 
-def _free_memory(backend: Backend) -> int:
+def free_memory(backend: Backend) -> int:
     return min(backend.ranks.collect(backend.free_memory()))
 
 
 def has_room(problem: Problem, basis: Basis, method: Method) -> bool:
     needed = _bytes_needed(problem, basis, method)
-    return needed <= _SURELY_FITS or needed <= _free_memory(basis.backend)
+    return needed <= _SURELY_FITS or needed <= free_memory(basis.backend)
 
 
-def _require_room(problem: Problem, basis: Basis, method: Method) -> None:
+def require_room(problem: Problem, basis: Basis, method: Method) -> None:
     shape, ranks = problem.grid.shape, basis.backend.ranks.size
     if ranks > 1 and (len(shape) == 1 or min(shape[0], shape[1] // 2 + 1) < ranks):
         raise InputError(
@@ -209,7 +230,7 @@ def _require_room(problem: Problem, basis: Basis, method: Method) -> None:
             "with a point along x and two along y for each rank. Use fewer ranks."
         )
     if not has_room(problem, basis, method):
-        needed, free = _bytes_needed(problem, basis, method), _free_memory(basis.backend)
+        needed, free = _bytes_needed(problem, basis, method), free_memory(basis.backend)
         raise MemoryError(
             f"a grid of shape {shape} needs about {needed / 2**30:,.1f} GiB of memory"
             f"{' on each rank' * (ranks > 1)}, but {free / 2**30:,.1f} GiB is available. Use fewer "
@@ -217,8 +238,9 @@ def _require_room(problem: Problem, basis: Basis, method: Method) -> None:
         )
 
 
-def _start(initial: Any, basis: Basis) -> Array:
-    if isinstance(initial, GroundState):
+def start_on(basis: Basis, initial: Any) -> Array:
+    """With its graph, unless it passes between a radial grid and another."""
+    if isinstance(initial, GroundState | Trajectory):
         psi = _from_state(initial, basis)
     else:
         psi = sample("initial", initial, basis, real=False)
@@ -229,7 +251,7 @@ def _start(initial: Any, basis: Basis) -> Array:
     )
 
 
-def _from_state(state: GroundState, basis: Basis) -> Array:
+def _from_state(state: GroundState | Trajectory, basis: Basis) -> Array:
     old, backend = state._origin.basis, basis.backend
     if old.dimensions != basis.dimensions or old.components not in (1, basis.components):
         raise InputError(
@@ -238,7 +260,8 @@ def _from_state(state: GroundState, basis: Basis) -> Array:
         )
     if old.backend.ranks.size not in (1, backend.ranks.size):
         raise InputError("initial is spread over other MPI ranks: save it, and load it here")
-    source, psi = basis_on(old.grid, backend, old.components), flat_psi(state)
+    source = basis_on(old.grid, backend, old.components)
+    psi = old.backend.reshape(state.psi, (1, old.components, -1))
     if (old.radial, old.grid.ndim) != (basis.radial, basis.grid.ndim):
         rows = old.backend.ranks.collect(old.backend.to_host(old.unflat(psi))[0])
         values = converted(host.concatenate(rows, axis=1), old.grid, basis.grid)

@@ -12,11 +12,20 @@ from typing import Any, Self
 from becalm._algorithms.driver import Record
 from becalm._backends import Array, host
 from becalm._backends.batch import take
+from becalm._errors import InputTypeError
 from becalm._ground.grids.levels import carry
 from becalm._ground.run import Run, Snapshot
+from becalm._model.checks import shown
 from becalm._operators.hamiltonian import Hamiltonian
 from becalm._problem import Problem
 from becalm._result import shown_fields
+
+
+def require_observers(callback: object, progress: object) -> None:
+    if callback is not None and not callable(callback):
+        raise InputTypeError(f"callback must be a function of one step, got {shown(callback)}")
+    if progress not in (None, True, False):
+        raise InputTypeError(f"progress must be True, False or None, got {shown(progress)}")
 
 
 @dataclass(frozen=True)

@@ -91,6 +91,10 @@ class BoundPair(BoundTerm):
             return twin
         return twin.with_attributes(_kernel=basis.backend.asarray(kernel))
 
+    def scaled(self, like: BoundTerm, factor: Array) -> Self:
+        assert isinstance(like, BoundPair)
+        return self.with_attributes(_kernel=factor * like._kernel)
+
     def within(self, periods: Periods) -> Self:
         """An axis that repeats keeps its own period."""
         exact, open_axes = self._exact_periods, self.traits.open_axes

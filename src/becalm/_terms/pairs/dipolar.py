@@ -15,7 +15,6 @@ from becalm._errors import InputError
 from becalm._model.checks import (
     checked_weights,
     number,
-    parameter,
     positive_number,
     require_one_each,
     sequence,
@@ -23,6 +22,7 @@ from becalm._model.checks import (
     variable_or,
 )
 from becalm._model.grid import Grid, RadialGrid
+from becalm._model.timing import schedule_or_parameter
 from becalm._terms.coefficient import coefficient, stacked
 from becalm._terms.pairs.term import PairTerm, Waves
 
@@ -72,7 +72,8 @@ class Dipolar(PairTerm):
     repeat, Û(0) = 0.
 
     Args:
-        strength: λ, so that ε_dd = λ/β in 3D. With a width it is still the 3D strength.
+        strength: λ, so that ε_dd = λ/β in 3D. With a width it is still the 3D strength. It may
+            depend on t.
         axis: The direction of the dipoles in 3D, of any length.
         width: For a 2D or 1D grid, the w of the state (πw²)^(−1/4) exp(−z²/2w²) in which each
             missing axis is frozen.
@@ -86,11 +87,15 @@ class Dipolar(PairTerm):
     weights: Any = None
 
     def __post_init__(self) -> None:
-        self._validate(strength=parameter, axis=_direction)
+        self._validate(strength=schedule_or_parameter, axis=_direction)
         if self._frozen_width() is not None:
             self._validate(width=partial(variable_or, positive_number))
         if self._density_weights() is not None:
             self._validate(weights=checked_weights)
+
+    @property
+    def _is_linear_in_strength(self) -> bool:
+        return type(self) is Dipolar
 
     def _frozen_width(self) -> Any:
         return self._inherited("width", Dipolar)

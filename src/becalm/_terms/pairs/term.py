@@ -39,6 +39,7 @@ class PairTerm(Term):
     """
 
     _traits = Traits(keeps_mirrors=False, long_range=True, self_binding=True)
+    _may_be_timed = ("strength",)
 
     @abstractmethod
     def kernel(self, waves: Waves) -> Array:

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
-from becalm._backends import Array, abs2, host, overlap
+from becalm._backends import Array, abs2, host, overlap, positive, tiny
 from becalm._backends.derivatives import mix
 from becalm._backends.kernels.pointwise import conjugate
 from becalm._basis.basis import Basis
 from becalm._errors import InputError
 from becalm._model.fields import field_or_parameter
 from becalm._model.grid import Grid
-from becalm._terms.bound import BoundTerm, Exchange, Traits
+from becalm._terms.bound import BoundTerm, Exchange, Flow, Traits
 from becalm._terms.coefficient import Coefficient
 from becalm._terms.spin.matrices import projections, raising, require_spin
+from becalm._terms.spin.precession import precessed
 from becalm._terms.term import System, Term, coefficients
 
 
@@ -56,8 +57,12 @@ class _BoundExchange(BoundTerm):
         self.traits = Traits(keeps_populations=False, keeps_mirrors=False, degree=basis.dimensions)
 
     @cached_property
-    def exchange(self) -> Exchange:
+    def exchange(self) -> "_Collisions":
         return _Collisions(self.basis, *self.coefficients)
+
+    @property
+    def flow(self) -> Flow:
+        return lambda psi, tau: self.basis.field(lambda psi: self.exchange.moved(psi, tau), psi)
 
     def least_curvature(self) -> Array:
         """The least is that of a ferromagnet, of singlet pairs with |A|² = n²/5, or 0."""
@@ -70,6 +75,7 @@ class _Collisions(Exchange):
 
     def __init__(self, basis: Basis, c1: Coefficient, c2: Coefficient) -> None:
         count, asarray = basis.components, basis.backend.asarray
+        self._basis = basis
         self._total, self._c1, self._c2, self._spin = basis.total, c1, c2, count // 2
         m, up = projections(count), raising(count)[None]
         self._m, self._up, self._down = basis.column(m), asarray(up), asarray(up.mT)
@@ -98,6 +104,25 @@ class _Collisions(Exchange):
         pairs, new_pairs = total(psi * partner), 2 * total(change * partner)
         singlet = pairs * conjugate(new_partner) + new_pairs * conjugate(partner)
         return found + self._c2() * singlet
+
+    def moved(self, psi: Array, tau: complex) -> Array:
+        """Exactly, as F, n and |A| are constant at each point (Symes and Blakie, 2017)."""
+        total = self._total
+        fz, plus = total(self._m * abs2(psi)), total(conjugate(psi) * mix(self._up, psi))
+
+        def along(field: Array) -> Array:
+            return self._turned(fz, plus, field, mix(self._up, field))
+
+        psi = precessed(self._basis, along, self._c1() ** 2 * (fz * fz + abs2(plus)), psi, tau)
+        if self._spin == 1:
+            return psi
+        backend, reversed_psi = self._basis.backend, mix(self._reversal, psi)
+        xp, angle = backend.namespace(psi), self._c2() * (tau.real / 5)
+        density, pairs = total(abs2(psi)), total(psi * reversed_psi)
+        unpaired = (positive(density * density - 5 * abs2(pairs)) + tiny(density)) ** 0.5
+        change = density * psi - (5 * pairs) * conjugate(reversed_psi)
+        sine = xp.sin(angle * unpaired) / unpaired
+        return backend.turned(xp.cos(angle * unpaired) * psi + 1j * sine * change, density, -angle)
 
     def _turned(self, fz: Array, plus: Array, field: Array, raised: Array) -> Array:
         """c1 f·F times a field, for the density of spin f."""

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
-from becalm._backends import Array, Pass, abs2, host
+from becalm._backends import Array, Pass, abs2, host, positive
 from becalm._backends.derivatives import mix
 from becalm._basis.basis import Basis
-from becalm._basis.spectral import Multiplier
+from becalm._basis.spectral import Modes, Multiplier
 from becalm._errors import InputError, InputTypeError, unknown_name
-from becalm._model.checks import parameter, shown
+from becalm._model.checks import shown
 from becalm._model.grid import AXIS_NAMES, Grid
-from becalm._terms.bound import BoundTerm, Drift, Traits, added
+from becalm._model.timing import schedule_or_parameter
+from becalm._terms.bound import BoundTerm, Drift, Flow, Traits, added
 from becalm._terms.coefficient import Coefficient
 from becalm._terms.kinetic import require_periodic
-from becalm._terms.spin.matrices import require_two_or_spin, spin_matrices
+from becalm._terms.spin.matrices import projections, require_two_or_spin, spin_matrices
+from becalm._terms.spin.precession import precessed
 from becalm._terms.term import System, Term, coefficients
 
 _SPIN_AXES = [sign + axis for sign in ("", "-") for axis in AXIS_NAMES]
@@ -40,7 +42,7 @@ class SpinOrbit(Term):
     Rashba's is `x="y", y="-x"`. A part that is not along S_z frees the populations.
 
     Args:
-        strength: A velocity.
+        strength: A velocity, which may depend on t.
         x: The axis of spin that goes with p_x, with or without a sign; or None.
         y: The same for p_y.
         z: The same for p_z.
@@ -51,9 +53,10 @@ class SpinOrbit(Term):
     y: str | None = None
     z: str | None = None
     _traits = Traits(real=False, keeps_mirrors=False, degree=1)
+    _may_be_timed = ("strength",)
 
     def __post_init__(self) -> None:
-        self._validate(strength=parameter, x=_spin_axis, y=_spin_axis, z=_spin_axis)
+        self._validate(strength=schedule_or_parameter, x=_spin_axis, y=_spin_axis, z=_spin_axis)
         if not self._pairs():
             raise InputError("SpinOrbit needs an axis of spin for at least one of x, y and z")
 
@@ -84,11 +87,15 @@ class _BoundSpinOrbit(BoundTerm):
         self._pairs, self._masses = terms[0]._pairs(), system.masses
 
     @cached_property
-    def drift(self) -> Drift:
+    def drift(self) -> "_Velocities":
         spin = spin_matrices(self.basis.components)
         size = 2 if self.basis.components == 2 else 1
         matrices = {a: (-size if "-" in b else size) * spin[b[-1]] for a, b in self._pairs}
         return _Velocities(self.basis, self.coefficients[0], matrices, self._masses)
+
+    @property
+    def flow(self) -> Flow:
+        return self.drift.moved
 
     def textured(self) -> bool:
         return True
@@ -114,6 +121,36 @@ class _Velocities(Drift):
             return self._strength() * added([unit * mix(m, p) for (unit, m), p in pairs])
 
         return self._basis.field(formula, *(momentum(psi) for momentum in self._momenta))
+
+    def moved(self, psi: Array, tau: complex) -> Array:
+        """Each wave's spin turns about a field that is linear in k."""
+        basis, matrices = self._basis, list(self._matrices.values())
+        modes, m = Modes(basis, False, list(self._matrices)), projections(basis.components)
+        spectrum = modes.transform.forward(basis.unflat(psi))
+        zeros = basis.backend.zeros((1, 1, *spectrum.shape[2:]))
+        overlaps = [[float((a @ b).trace().real / (m @ m)) for b in matrices] for a in matrices]
+
+        def formula(spectrum: Array, *ks: Array) -> Array:
+            ks = tuple(self._strength() * k for k in ks)
+
+            def along(field: Array) -> Array:
+                pairs = zip(self._factors, ks, strict=True)
+                return added([(unit * k) * mix(matrix, field) for (unit, matrix), k in pairs])
+
+            squares = [
+                c * ks[a] * ks[b] for a, row in enumerate(overlaps) for b, c in enumerate(row)
+            ]
+            return precessed(basis, along, positive(added(squares)), spectrum, tau)
+
+        turned = basis.field(
+            formula, *(basis.flat(f) for f in (spectrum, *(k + zeros for k in modes.k)))
+        )
+        return basis.flat(modes.transform.inverse(basis.backend.reshape(turned, spectrum.shape)))
+
+    def bounds(self, wavenumbers: Sequence[float]) -> tuple[float, float]:
+        spins = (host.linalg.norm(m, 2) * wavenumbers[axis] for axis, m in self._matrices.items())
+        reach = self._strength.size * float(sum(spins))
+        return reach, reach
 
     def deficit(self, psi: Array) -> Array:
         """Σₐ‖√m vₐψ‖²/2."""

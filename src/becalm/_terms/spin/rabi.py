@@ -9,9 +9,10 @@ from becalm._backends import Array
 from becalm._basis.basis import Basis
 from becalm._model.fields import field_or_parameter
 from becalm._model.grid import Grid
-from becalm._terms.bound import BoundTerm, Traits
+from becalm._terms.bound import BoundTerm, Flow, Traits
 from becalm._terms.coupling import Coupling
 from becalm._terms.spin.matrices import require_two_or_spin, spin_matrices
+from becalm._terms.spin.precession import precessed
 from becalm._terms.term import System, Term, coefficients
 
 
@@ -57,6 +58,15 @@ class _BoundRabi(BoundTerm):
     def coupling(self) -> Coupling:
         spin, (coupling, detuning) = spin_matrices(self.basis.components), self.coefficients
         return Coupling(self.basis, [(coupling, spin["x"]), (detuning, spin["z"])])
+
+    @cached_property
+    def flow(self) -> Flow:
+        basis, coupling, (x, z) = self.basis, self.coupling, self.coefficients
+        squared = basis.backend.asarray(x.factor**2 + z.factor**2)
+        squared = basis.backend.reshape(squared, (1, 1, -1))
+        return lambda psi, tau: basis.field(
+            lambda psi, squared: precessed(basis, coupling, squared, psi, tau), psi, squared
+        )
 
     def textured(self) -> Array:
         """Where the coupling changes sign, so must a component, and its node can be anywhere."""

@@ -1,0 +1,115 @@
+"""From the user's problem and start to what a real-time run needs, on a backend."""
+
+from typing import Any
+
+from becalm._algorithms.sphere import Sphere
+from becalm._api.pipeline.binding import bind, normalised
+from becalm._api.pipeline.jobs import (
+    Job,
+    checked_start,
+    on_its_backend,
+    plain_problem,
+    require_room,
+    start_on,
+    with_own_arrays,
+    with_plain_numbers,
+)
+from becalm._backends import Array, Backend, tiny
+from becalm._backends.derivatives import is_transformed, is_variable, refuse_tracer
+from becalm._basis.basis import Basis
+from becalm._basis.sampling import in_time
+from becalm._dynamics.driving import Driven
+from becalm._dynamics.options import Options
+from becalm._dynamics.route import Motion
+from becalm._errors import InputError
+from becalm._model.checks import leaves
+from becalm._model.timing import takes_a_coordinate_as_t
+from becalm._operators.assembly import basis_of, constraint_of
+from becalm._operators.instant import at_start, timed_fields
+from becalm._problem import (
+    Problem,
+    fields_of,
+    has_fixed_total_only,
+    parameters,
+    schedules_of,
+    unchecked,
+)
+from becalm._result import GroundState
+from becalm._trajectory import Source, Trajectory
+
+Prepared = tuple[Problem, Source, Motion]  # the problem has its own copy of any arrays
+
+
+def prepare_motion(
+    problem: Problem, initial: Any, options: Options, requested: str | Backend | None
+) -> Prepared:
+    if initial is None:
+        raise InputError("initial must be a field or a state, such as solve(problem), got None")
+    for name, field in ({"potential": problem.potential} | fields_of(problem)).items():
+        if any(takes_a_coordinate_as_t(name, entry, problem.grid.ndim) for entry in leaves(field)):
+            raise InputError(
+                f"{name} is a function whose parameter t would get a coordinate. Give it one "
+                f"parameter for each of the grid's {problem.grid.ndim} axes, and then t."
+            )
+    initial, given = checked_start(initial, problem)
+    values = [*leaves(problem.potential), *parameters(at_start(problem)), *given]
+
+    def on(backend: Backend) -> Prepared:
+        basis = basis_of(problem, backend)
+        require_room(problem, basis, None)
+        with backend.running(recording=True):
+            return _prepared(with_own_arrays(problem, backend), basis, initial, options)
+
+    return on_its_backend(on, requested, values)
+
+
+def _prepared(problem: Problem, basis: Basis, initial: Any, options: Options) -> Prepared:
+    backend, scalar = basis.backend, basis.for_one_component()
+    potential = backend.copy(in_time("potential", problem.potential, basis, True)(0.0))
+    fields = {
+        name: backend.copy(in_time(name, value, scalar, False)(0.0))
+        for name, value in fields_of(problem).items()
+    }
+    start = backend.as_complex(start_on(basis, initial))
+    refuse_tracer("potential", potential)
+    inputs = [potential, start, *fields.values(), *parameters(at_start(problem))]
+    if any(map(is_transformed, inputs)):
+        raise InputError(
+            "evolve cannot run under torch.func or in forward mode: use backward() or "
+            "torch.autograd.grad, and a loop in place of vmap"
+        )
+    if isinstance(initial, GroundState | Trajectory):
+        _require_its_graph(initial.psi, start, backend)
+    detached = {name: backend.detach(values) for name, values in fields.items()}
+    source = Source(basis, backend.detach(potential), detached, options)
+    with backend.running():
+        first = plain_problem(problem, backend)
+        job = Job(first, first, basis, source.potential, None, False, fields=detached)
+        support = bind([job]).hamiltonian.sphere.support  # which also checks the values
+        numbers = unchecked(with_plain_numbers(problem, backend), potential=problem.potential)
+        live = plain = Driven(numbers, basis, source.potential, detached, support, plain=True)
+    # A function of t may come to a tensor only later.
+    functions = map(callable, leaves((timed_fields(problem), schedules_of(problem))))
+    if backend.is_recording and (any(map(backend.tracks, inputs)) or any(functions)):
+        live = Driven(problem, basis, potential, fields, support, plain=False)
+    is_stated = problem.populations is not None or problem.magnetisation is not None
+    sphere = constraint_of([problem], basis, support) if is_stated else Sphere(basis, None, support)
+    start = normalised(start, basis, sphere)
+    if basis.components > 1 and not has_fixed_total_only(problem):
+        sphere = Sphere(basis, _norms(basis, start), support)
+    return problem, source, Motion(live, plain, start, sphere)
+
+
+def _require_its_graph(given: Array, start: Array, backend: Backend) -> None:
+    if backend.tracks(given) and not is_variable(start):
+        raise InputError(
+            "gradients cannot follow initial from a radial grid to another kind, or back: give "
+            "both problems grids of one kind, or solve the first under torch.no_grad()"
+        )
+
+
+def _norms(basis: Basis, psi: Array) -> Array:
+    """Of the components, any of which may be empty."""
+    squares = basis.dot(psi, psi)
+    squares = squares + tiny(squares)
+    return squares[..., 0] if basis.backend.tracks(psi) else basis.backend.fetch(squares).T
