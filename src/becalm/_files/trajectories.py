@@ -11,6 +11,7 @@ import numpy as np
 
 from becalm._backends import Array, Backend
 from becalm._basis.basis import Basis
+from becalm._dynamics.options import Options
 from becalm._errors import InputError
 from becalm._files import netcdf
 from becalm._files.labels import put_labels
@@ -24,7 +25,7 @@ from becalm._files.setting import (
 )
 from becalm._model.checks import number, positive_number, whole_number
 from becalm._problem import mixture_size, units_of
-from becalm._trajectory import SERIES, Options, Source, Trajectory
+from becalm._trajectory import SERIES, Source, Trajectory
 
 _GROUP = "progress"
 _ACROSS = {"populations": ("component",), "centre": ("axis",), "rms": ("axis",)}
