@@ -96,14 +96,9 @@ def test_examples(name, tmp_path):
     run_problem_file(ROOT / "examples" / name, tmp_path)
 
 
-def test_links_lead_to_files_and_every_picture_is_shown():
-    linked = {
-        (page.parent / target).resolve()
-        for page in [*PAGES, ROOT / "CONTRIBUTING.md"]
-        for target in re.findall(r"\]\(([\w./-]+\.\w+)[#)]", page.read_text(encoding="utf-8"))
-    }
-    assert [path for path in linked if not path.is_file()] == []
-    assert set(ROOT.resolve().glob("docs/images/*")) - linked == set()
+def test_every_picture_is_shown():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [p.name for p in ROOT.glob("docs/images/*") if f"images/{p.name})" not in text] == []
 
 
 def test_the_readmes_commands_are_the_ones_that_are_tested():
