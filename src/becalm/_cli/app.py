@@ -12,6 +12,7 @@ from becalm._backends.fft.providers import fft_providers
 from becalm._backends.machine import default_threads
 from becalm._backends.registry import backend_devices
 from becalm._cli.console import Console
+from becalm._cli.evolving import OF_A_MOTION, Files, run_evolve
 from becalm._cli.modes import UNKNOWN, run_modes
 from becalm._cli.solving import picture_path, run_solve
 from becalm._cli.sweeping import Engine, run_sweep
@@ -41,6 +42,9 @@ Accuracy = Annotated[
     typer.Option(help="Change box and spacing until the error is this share of the energy scale."),
 ]
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Save the result.")]
+Checkpoint = Annotated[
+    Path | None, typer.Option(help="Keep the run in this file, and resume from it.")
+]
 Spread = Annotated[bool, typer.Option("--mpi", help="Spread the grid over MPI ranks.")]
 Progress = Annotated[
     bool | None, typer.Option(help="Show progress. By default, only in a terminal.")
@@ -69,9 +73,7 @@ def solve(
     as_json: AsJson = False,
     output: Output = None,
     picture: Picture = None,
-    checkpoint: Annotated[
-        Path | None, typer.Option(help="Keep the run in this file, and resume from it.")
-    ] = None,
+    checkpoint: Checkpoint = None,
     accuracy: Accuracy = None,
     backend: BackendName = None,
     device: Device = None,
@@ -107,6 +109,42 @@ def modes(
     choices = {"backend": backend, "device": device, "threads": threads}
     with Console(as_json, UNKNOWN) as console:
         run_modes(console, file, asked, output, picture, choices, mpi, progress)
+
+
+@app.command()
+def evolve(
+    file: File,
+    times: Annotated[
+        str | None, typer.Option(help="The times to report: 0,0.5,2 or stop=10,count=101.")
+    ] = None,
+    tol: Annotated[
+        float | None, typer.Option(help="The error allowed in the last state. By default, 1e-6.")
+    ] = None,
+    dt: Annotated[float | None, typer.Option(help="Take Strang steps of this size.")] = None,
+    damping: Annotated[float | None, typer.Option(help="Let the gas lose energy.")] = None,
+    keep: Annotated[bool | None, typer.Option(help="Keep the state at each time.")] = None,
+    initial: Annotated[
+        str | None, typer.Option(help="A formula or a file. By default, the ground state at t = 0.")
+    ] = None,
+    as_json: AsJson = False,
+    output: Output = None,
+    picture: Annotated[
+        Path | None,
+        typer.Option("--plot", help="Draw a picture: .png, .pdf or .svg; or with --keep, a .gif."),
+    ] = None,
+    checkpoint: Checkpoint = None,
+    backend: BackendName = None,
+    device: Device = None,
+    threads: Threads = None,
+    mpi: Spread = False,
+    progress: Progress = None,
+) -> None:
+    """Follow a state in real time."""
+    asked = {"times": times, "tol": tol, "dt": dt, "damping": damping, "keep": keep}
+    choices = {"backend": backend, "device": device, "threads": threads}
+    files = Files(output, picture, checkpoint)
+    with Console(as_json, OF_A_MOTION) as console:
+        run_evolve(console, file, asked | {"initial": initial}, files, choices, mpi, progress)
 
 
 @app.command()

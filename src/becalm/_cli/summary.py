@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from becalm._api.vortices import find_vortices
+from becalm._errors import ConvergenceWarning
 from becalm._files.description import plain
 from becalm._problem import units_of
 from becalm._result import GroundState
 from becalm._spectrum import Spectrum
+from becalm._trajectory import SERIES, Trajectory
+
+_MOST_ROWS = 11
 
 
 def facts_of(state: GroundState) -> dict[str, Any]:
@@ -39,6 +43,53 @@ def facts_of_modes(spectrum: Spectrum) -> dict[str, Any]:
     names = ["residuals", "zero_modes", "stable", "is_minimum", "converged", "winding"]
     facts = {name: plain(getattr(spectrum, name)) for name in [*names, "wavevector"]}
     return {name: values.tolist() for name, values in rates.items()} | facts
+
+
+def facts_of_motion(trajectory: Trajectory) -> dict[str, Any]:
+    to_host = trajectory._origin.basis.backend.to_host
+    series = {name: to_host(getattr(trajectory, name)) for name in ("times", *SERIES)}
+    if units := units_of(trajectory.problem):
+        series["times_ms"] = series["times"] * 1e3 / (2 * math.pi * units.energy_hz)
+        series["energy_hz"] = series["energy"] * units.energy_hz
+        series |= {f"{name}_um": series[name] * units.length_um for name in ("centre", "rms")}
+    return {name: values.tolist() for name, values in series.items()} | {
+        "psi_error": trajectory.error,
+        "steps": trajectory.steps,
+        "converged": not any(isinstance(each, ConvergenceWarning) for each in trajectory.warnings),
+    }
+
+
+def text_of_motion(facts: dict[str, Any]) -> str:
+    """A table of a few times, from the first to the last."""
+    count, in_lab = len(facts["times"]), "times_ms" in facts
+    chosen = np.linspace(0, count - 1, min(count, _MOST_ROWS)).round().astype(int)
+
+    def column(name: str, unit: str, form: str) -> list[str]:
+        values = facts[f"{name}_{unit}" if unit and in_lab else name]
+        return [" ".join(f"{value:{form}}" for value in np.ravel(values[n])) for n in chosen]
+
+    columns = {
+        "t" + " (ms)" * in_lab: column("times", "ms", ".6g"),
+        "energy" + " (Hz)" * in_lab: column("energy", "hz", "#.9g"),
+        "centre" + " (µm)" * in_lab: column("centre", "um", " z.5f"),
+        "rms width" + " (µm)" * in_lab: column("rms", "um", ".5f"),
+    }
+    if len(facts["populations"][0]) > 1:
+        columns["populations"] = column("populations", "", ".5f")
+    if np.abs(facts["angular_momentum"]).max() >= 1e-5:
+        columns["angular momentum"] = column("angular_momentum", "", "z.5f")
+    remarks = [f"{facts['steps']} steps"]
+    if not math.isnan(facts["psi_error"]):
+        remarks.append(f"estimated error of the last state {facts['psi_error']:.1e}")
+    if count > len(chosen):
+        remarks.append(f"{len(chosen)} of {count} times shown")
+    return "\n".join([*aligned(columns), "; ".join(remarks)])
+
+
+def aligned(columns: dict[str, list[str]]) -> list[str]:
+    cells = [[name, *entries] for name, entries in columns.items()]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    return ["   ".join(row) for row in zip(*padded, strict=True)]
 
 
 def _error_text(state: GroundState) -> str:

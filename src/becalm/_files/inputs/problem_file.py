@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from becalm._backends import Backend
 from becalm._errors import InputError, unknown_name
-from becalm._files.inputs.arrays import read_field
+from becalm._files.inputs.arrays import last_state, read_field
 from becalm._files.inputs.toml import checked_table, folded, read_toml
 from becalm._files.paths import as_path
 from becalm._ground.methods import METHODS, Method
@@ -19,18 +20,21 @@ from becalm._model.grid import Grid
 from becalm._problem import OPTIONS, Problem, mixture_size
 from becalm._terms.catalogue import BUILT_IN_TERMS
 from becalm._terms.term import Term
+from becalm._trajectory import Trajectory
 
 SWEEP_LIMIT = 100_000
 _BACKEND_KEYS = ("backend", "device", "dtype", "fft", "threads")
 _SOLVE_KEYS = ("accuracy", "tol", "max_iterations", "starts", "seed")
 _METHOD_KEYS = ("tau", "tau0", "tau_final", "ratio", "order", "kappa", "memory")
 _EXPERIMENT_KEYS = tuple(field.name for field in dataclasses.fields(Experiment))
+_FILE_NAME = re.compile(r"\.(?![eE]\d)[A-Za-z]\w*$")  # which no formula ends like
 _TABLES = {
     "grid": ("box", "shape", "boundary", "radius", "points", "dimensions", "z", "winding"),
     "problem": ("potential", "potential_file", "beta", "omega", "terms", *OPTIONS),
     "experiment": (*_EXPERIMENT_KEYS, "dimensions", "repeats"),
     "solver": ("method", *_METHOD_KEYS, *_SOLVE_KEYS, "initial", "initial_file", *_BACKEND_KEYS),
     "modes": ("count", "winding", "wavevector"),
+    "evolve": ("times", "tol", "dt", "damping", "keep", "initial", "initial_file"),
 }
 
 
@@ -64,6 +68,10 @@ class ProblemFile:
         return self._tables["modes"]
 
     @property
+    def evolve_options(self) -> dict[str, Any]:
+        return self._tables["evolve"]
+
+    @property
     def has_sweep(self) -> bool:
         return self._sweep is not None
 
@@ -86,7 +94,18 @@ class ProblemFile:
         problem, solver = self._problem(tables, backend), tables["solver"]
         options = {key: solver[key] for key in _SOLVE_KEYS if key in solver}
         initial = self._field(solver, "initial", problem, backend)
+        if isinstance(initial, Trajectory):
+            initial = last_state(initial, problem.grid)
         return Job(problem, options | {"method": _method(solver), "initial": initial})
+
+    def start(self, problem: Problem, backend: Backend, overriding: str | None) -> Any:
+        """That of [evolve], or None. `overriding` comes from the command line."""
+        table = self._tables["evolve"] if overriding is None else {"initial": overriding}
+        name = table.get("initial")
+        if isinstance(name, str) and _FILE_NAME.search(name) and "initial_file" not in table:
+            path = name if overriding is None else as_path(name, "initial").absolute()
+            table = {"initial_file": str(path)}
+        return self._field(table, "initial", problem, backend)
 
     def _problem(self, tables: dict[str, dict[str, Any]], backend: Backend) -> Problem:
         physics, laboratory = tables["problem"], dict(tables["experiment"])
@@ -197,12 +216,20 @@ def _terms(tables: Any) -> list[Term]:
     return terms
 
 
+def listed_times(given: Any) -> Any:
+    return _spaced("times", given, 2, start=0) if isinstance(given, dict) else given
+
+
 def _values(name: str, given: Any) -> list[Any]:
     if not isinstance(given, dict):
         return sequence(f"{name} in [sweep]", given, "a list, or {start = …, stop = …, count = …}")
+    return _spaced(f"{name} in [sweep]", given, 1)
+
+
+def _spaced(where: str, given: dict[str, Any], fewest: int, **defaults: float) -> list[float]:
     keys = ("start", "stop", "count")
-    span = checked_table(given, f"{name} in [sweep]", keys, keys)
-    if (count := whole_number("count", span["count"], 1)) > SWEEP_LIMIT:
+    span = defaults | checked_table(given, where, keys, (k for k in keys if k not in defaults))
+    if (count := whole_number("count", span["count"], fewest)) > SWEEP_LIMIT:
         raise InputError(f"count must be at most {SWEEP_LIMIT}, got {count}")
     values = np.linspace(number("start", span["start"]), number("stop", span["stop"]), count)
     return [float(f"{value:.14g}") for value in values]
