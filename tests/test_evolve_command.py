@@ -141,6 +141,7 @@ def test_files_serve_as_starts_or_are_refused_by_name():
         ("", ["--times", "1,count=5"], "--times must"),
         ("times = [1]\ntol = 0", [], "tol"),
         ("times = [1]\ndt = -1", [], "dt"),
+        ("times = [1]\ndt = 1e-20", [], "lengthen it"),
         ("times = [1]\ndampng = 1", [], "Did you mean 'damping'"),
         ('times = [1]\nkeep = "no"', [], "keep must"),
         ('times = [1]\ninitial = "lost.nc"', [], "lost.nc"),
@@ -154,6 +155,12 @@ def test_bad_input_is_refused_before_the_solve(lines, options, named, monkeypatc
     monkeypatch.delattr("becalm._cli.solving.solve_quietly")
     assert named in evolve(f"{TRAP}[evolve]\n{lines}", *options, status=2)["error"]
     assert files() == ["problem.toml"]
+
+
+def test_so_is_a_field_that_fails_later(monkeypatch):
+    monkeypatch.delattr("becalm._cli.solving.solve_quietly")
+    text = TRAP + 'beta = "sqrt(1 - t)"'
+    assert "beta" in evolve(text, "--times", 2, status=2)["error"]
 
 
 def test_so_are_frames_that_the_disk_cannot_hold_twice(monkeypatch):
@@ -222,15 +229,15 @@ def test_a_collapse_keeps_what_was_computed():
 
 
 def test_memory_does_not_grow_with_the_frames():
-    def peak(count):
+    def peak(*options):
         tracemalloc.start()
-        evolve(SWING.replace("64", "8192"), *KEPT, "--dt", 1, "--times", f"stop=1e-4,count={count}")
+        evolve(SWING.replace("64", "8192"), "--dt", 1, "--times", "stop=1e-4,count=32", *options)
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         return most
 
-    peak(2)  # which imports
-    assert peak(44) - peak(4) < 10 * 8192 * 16
+    evolve(SWING, *KEPT)  # which imports
+    assert peak(*KEPT) - peak("-o", "run.nc") < 8 * 8192 * 16
 
 
 def test_a_killed_run_resumes_with_every_frame():

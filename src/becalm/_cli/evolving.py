@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from becalm._api.evolve import checked_options, checked_times, evolve_quietly
+from becalm._api.pipeline.checkpoint import difference
 from becalm._api.plot import is_movie
 from becalm._backends.registry import get_backend
+from becalm._basis.basis import Basis
 from becalm._cli.console import Console
 from becalm._cli.solving import (
     Run,
@@ -23,12 +25,12 @@ from becalm._cli.solving import (
 )
 from becalm._cli.summary import facts_of, facts_of_motion, text_of_motion
 from becalm._errors import InputError, NoGroundStateError
+from becalm._files.description import describe_problem
 from becalm._files.frames import FrameFile, frame_file, frames_path, require_disk
 from becalm._files.inputs.problem_file import listed_times
 from becalm._files.paths import same_file
 from becalm._files.trajectories import read_progress
 from becalm._model.checks import shown
-from becalm._operators.assembly import basis_of
 from becalm._trajectory import SERIES, Trajectory
 
 OF_A_MOTION = ("times", *SERIES, "psi_error", "steps")
@@ -56,7 +58,7 @@ def run_evolve(
         with ranks.together():
             run = Run(file, None, choices, comm)
             motion = _Motion(run, file, given(asked | {"times": _times(asked["times"])}), files)
-            frames = motion.open_frames(stack)
+            frames = motion.open_frames(stack, *motion.rehearse())
         extra = {}
         if motion.initial is None:
             motion.initial = state = run.solve(progress, None, with_error=False)
@@ -104,18 +106,45 @@ class _Motion:
         picture = picture and picture_path(picture, ranks, [*taken, output], keep)
         return Files(output, picture, checkpoint)
 
-    def open_frames(self, stack: ExitStack) -> FrameFile | None:
+    def rehearse(self) -> tuple[Basis, Trajectory | None]:
+        """Meet what the run would refuse, before a ground state is solved or a file is touched.
+
+        Returns the run's basis, and the times that its checkpoint holds, if any.
+        """
+        checkpoint, backend = self.files.checkpoint, self._backend
+        trial = evolve_quietly(
+            self._problem,
+            1 if self.initial is None else self.initial,
+            [0.0, self._times[-1]],
+            self._options,
+            backend=backend,
+            callback=lambda _: True,
+            progress=False,
+        )
+        if not (checkpoint and backend.ranks.any(checkpoint.exists())):
+            return trial._origin.basis, None
+        earlier, (facts, _) = read_progress(checkpoint, backend)
+        call = {"times": self._times, **self._options._asdict()}
+        causes = [name for name, value in call.items() if facts.get(name) != value]
+        causes += [difference(trial.problem, trial._origin, earlier.problem, earlier._origin) or ""]
+        ours, theirs = (describe_problem(each.problem)["potential"] for each in (trial, earlier))
+        if cause := causes[0] or "potential" * (bool(ours and theirs) and ours != theirs):
+            raise InputError(
+                f"checkpoint {str(checkpoint)!r} is of a run with another {cause!r}: delete it, "
+                "or name another file"
+            )
+        return trial._origin.basis, earlier if facts.get("reported") else None
+
+    def open_frames(
+        self, stack: ExitStack, basis: Basis, earlier: Trajectory | None
+    ) -> FrameFile | None:
         """If they are to be kept, and there is anything to keep them for."""
-        (output, picture, checkpoint), ranks = self.files, self._backend.ranks
-        earlier = None
-        if checkpoint and ranks.any(checkpoint.exists()):
-            earlier, _ = read_progress(checkpoint, self._backend)
+        output, picture, checkpoint = self.files
         film = picture if picture and is_movie(picture) else None
         if not self._keep or not (
             path := frames_path(checkpoint) if checkpoint else output or film
         ):
             return None
-        basis = basis_of(self._problem, self._backend)
         require_disk(basis, len(self._times), path, bool(checkpoint), output)
         frames = stack.enter_context(frame_file(basis, path, bool(checkpoint)))
         if earlier:
