@@ -120,14 +120,31 @@ def test_files_serve_as_starts_or_are_refused_by_name():
         (TRAP + '[evolve]\ninitial = "run.nc"', []),
     ):
         assert evolve(text, "--times", 1, *options)["centre"] == [approx([np.cos(3)], abs=1e-5)]
-    relaxing = TRAP + '[solver]\ninitial_file = "run.nc"'
-    Path("next.toml").write_text(relaxing)
+    Path("next.toml").write_text(TRAP.replace("64", "48") + '[solver]\ninitial_file = "run.nc"')
     assert run("solve", "next.toml", "-o", "state.nc").exit_code == 0
     assert evolve(SWING, "--initial", "state.nc")["energy"] == approx([0.5] * 5)
-    Path("next.toml").write_text(relaxing.replace("64", "48"))
-    for command in (["solve", "next.toml"], ["modes", "run.nc"]):
-        done = run(*command)
-        assert (done.exit_code, "holds a trajectory" in done.stderr) == (2, True)
+    done = run("modes", "run.nc")
+    assert (done.exit_code, "'run.nc' holds a trajectory" in done.stderr) == (2, True)
+
+
+def test_a_sweep_tells_one_trajectory_from_another_as_its_start():
+    Path("next.toml").write_text(TRAP + '[solver]\ninitial_file = "run.nc"\n[sweep]\nbeta = [1]')
+    for start in ("exp(-x^2)", "exp(-(x - 1)^2)"):
+        evolve(SWING, "--times", 0, "--initial", start, "-o", "run.nc")
+        assert run("sweep", "next.toml").exit_code == 0
+    assert len(list(Path("next-sweep").glob("*.nc"))) == 2
+
+
+def test_an_unconverged_ground_state_is_not_evolved():
+    text = TRAP + "beta = 50\n[solver]\nmax_iterations = 1"
+    facts = evolve(text, "--times", 1, *KEPT, status=1)
+    assert (facts["times"], facts["state"]["converged"], files()) == (None, False, ["problem.toml"])
+
+
+def test_a_tol_out_of_reach_is_not_converged():
+    facts = evolve(SWING + '[solver]\ndtype = "float32"', "--tol", 1e-12, "--times", 0.1, status=1)
+    assert (facts["converged"], "error" in facts) == (False, False)
+    assert facts["warnings"][0].startswith("ConvergenceWarning")
 
 
 @pytest.mark.parametrize(

@@ -84,6 +84,15 @@ def test_a_checkpoint_keeps_its_facts_and_states_exactly(name, backend, tmp_path
         assert_array_equal(backend.to_host(extra.fields[key]), backend.to_host(state), strict=True)
 
 
+def test_a_stored_file_has_the_motion_of_a_dragged_oscillator():
+    stored = becalm.load(Path(__file__).parent / "data" / "version3-trajectory.nc")
+    t, (x,) = stored.times[:, None], stored.problem.grid.axes
+    assert stored.problem.potential == "(x - t)^2 / 2"
+    assert stored.centre == approx(t - np.sin(t), abs=1e-6)
+    exact = np.exp(-((x - t + np.sin(t)) ** 2) / 2) / np.pi**0.25
+    assert abs(stored.frames) == approx(exact, abs=1e-6)
+
+
 @pytest.fixture(scope="module")
 def content(tmp_path_factory):
     becalm.save(arbitrary("experiment"), path := tmp_path_factory.mktemp("saved") / "run.nc")

@@ -30,6 +30,7 @@ from becalm._files.results import write_result
 from becalm._ground.methods import checked_settings
 from becalm._model.checks import leaves
 from becalm._result import GroundState
+from becalm._trajectory import Trajectory
 
 
 class Engine(NamedTuple):
@@ -183,7 +184,7 @@ def _fingerprint(job: Job, backend: Backend) -> str:
         json.dumps([describe_problem(job.problem), settings, backend.precision]).encode()
     )
     initial = job.options["initial"]
-    initial = initial.psi if isinstance(initial, GroundState) else initial
+    initial = initial.psi if isinstance(initial, GroundState | Trajectory) else initial
     for field in leaves(
         (job.problem.potential, tuple(initial) if isinstance(initial, list) else initial)
     ):

@@ -36,7 +36,7 @@ def write_movie(trajectory: Trajectory, path: Path | None) -> Figure:
     with path.open("wb") as stream:
         for time, tops, rows in zip(times, scales, _frames(trajectory), strict=True):
             _show(cells, trajectory, rows, tops)
-            figure.suptitle(time_text(time, units), x=0.45, ha="left")
+            figure.texts[0].set_text(time_text(time, units))
             _append(stream, figure, delay)
         stream.write(b";")
     return figure
@@ -68,7 +68,7 @@ def _stage(trajectory: Trajectory, rows: list[list[View]]) -> tuple[Figure, list
     draw_densities(cells, trajectory, rows)
     if legend := cells[0].get_legend():
         legend.set_loc("upper right")  # or it would dodge the lines
-    figure.suptitle("t")
+    figure.suptitle("t", x=0.45, ha="left")
     figure.set_layout_engine("constrained", w_pad=0.15)  # room for the labels of any scale
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # so that nothing shifts from frame to frame

@@ -63,18 +63,6 @@ def _from_result(path: Path, role: str, grid: Grid, backend: Backend) -> Any:
     return Slab(values) if backend.ranks.size > 1 else values
 
 
-def last_state(trajectory: Trajectory, grid: Grid) -> Any:
-    """As a field, for a solve."""
-    if trajectory.problem.grid != grid:
-        raise InputError(
-            f"initial_file holds a trajectory on {trajectory.problem.grid}. A solve can start from "
-            "one only on that grid."
-        )
-    return (
-        Slab(trajectory.psi) if trajectory._origin.basis.backend.ranks.size > 1 else trajectory.psi
-    )
-
-
 def _from_npy(path: Path, what: str) -> Array:
     try:
         # Mapped, so that a rank reads only its slab, and a false header allocates nothing.

@@ -10,7 +10,7 @@ import numpy as np
 
 from becalm._backends import Backend
 from becalm._errors import InputError, unknown_name
-from becalm._files.inputs.arrays import last_state, read_field
+from becalm._files.inputs.arrays import read_field
 from becalm._files.inputs.toml import checked_table, folded, read_toml
 from becalm._files.paths import as_path
 from becalm._ground.methods import METHODS, Method
@@ -20,7 +20,6 @@ from becalm._model.grid import Grid
 from becalm._problem import OPTIONS, Problem, mixture_size
 from becalm._terms.catalogue import BUILT_IN_TERMS
 from becalm._terms.term import Term
-from becalm._trajectory import Trajectory
 
 SWEEP_LIMIT = 100_000
 _BACKEND_KEYS = ("backend", "device", "dtype", "fft", "threads")
@@ -94,8 +93,6 @@ class ProblemFile:
         problem, solver = self._problem(tables, backend), tables["solver"]
         options = {key: solver[key] for key in _SOLVE_KEYS if key in solver}
         initial = self._field(solver, "initial", problem, backend)
-        if isinstance(initial, Trajectory):
-            initial = last_state(initial, problem.grid)
         return Job(problem, options | {"method": _method(solver), "initial": initial})
 
     def start(self, problem: Problem, backend: Backend, overriding: str | None) -> Any:
