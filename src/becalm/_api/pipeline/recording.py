@@ -115,11 +115,17 @@ class Checkpoint:
     """A trajectory's file, with the two states and the numbers from which a run goes on."""
 
     def __init__(self, path: str | PathLike[str], recording: Recording) -> None:
-        basis, (_, plain, start, _) = recording.source.basis, recording.motion
+        basis, (live, plain, start, _) = recording.source.basis, recording.motion
         self._recording, self._ranks = recording, basis.backend.ranks
         self._path, self._pace = writable_path(path, "checkpoint", self._ranks), Pace(self._ranks)
         # Irregular times, which no period of a drive can match.
         glances = recording.times[-1] * (host.arange(1, _GLANCES + 1) * 0.5**0.5 % 1)
+        actions = (live.whole(t)(start).values for t in [0.0, *glances.tolist()])
+        if live is not plain and any(map(basis.backend.tracks, actions)):
+            raise InputError(
+                "checkpoint cannot be used with gradients, which a file does not keep: leave it "
+                "out, or call evolve under torch.no_grad()"
+            )
         with basis.backend.running():
             self._call = {
                 "times": recording.times,
