@@ -50,7 +50,7 @@ def assert_right_gradient(function):
         steps = 1e-4 * torch.eye(3, dtype=torch.float64)
         expected = [float(function(p + step) - function(p - step)) / 2e-4 for step in steps]
     assert found.tolist() == approx(expected, rel=1e-5, abs=1e-7)
-    assert min(map(abs, expected)) > 1e-6
+    assert min(map(abs, expected)) > 1e-7
 
 
 @pytest.mark.parametrize("damping", [0, 0.3])

@@ -1,6 +1,10 @@
 """States that exist only by grace of the grid or the box: those that collapse, or spread out."""
 
-from becalm._backends import Array, host
+import math
+
+from becalm._algorithms.sphere import Sphere
+from becalm._analysis.townes import beyond_townes
+from becalm._backends import Array, abs2, host, overlap, tiny
 from becalm._backends.batch import take, which
 from becalm._basis.basis import Basis
 from becalm._basis.tails import PowerSpectrum
@@ -16,6 +20,9 @@ _NARROW = 1e-6  # the same, for a state that the grid holds just past the thresh
 # A spike collapses if its energy is still negative at this many times its density. Beyond that,
 # whatever might hold it up acts far below any scale that a grid could reach.
 _DENSER = 1e8
+# The mean field at a moving peak, over the kinetic energy of the shortest wave, from which on the
+# grid halts it. Each collapse that was tried, in 1D to 3D and on radial grids, passed 0.3.
+_DEEP = 0.2
 _FILLS_THE_BOX = 0.05  # of the peak density; a droplet that fits its box has far less at the edge
 
 
@@ -52,6 +59,36 @@ def collapses(hamiltonian: Hamiltonian, psi: Array, spectrum: PowerSpectrum) -> 
         "threshold, a finer grid may still find a metastable state."
         for n in host.flatnonzero(falling)
     }
+
+
+def focuses(hamiltonian: Hamiltonian, psi: Array, as_one: bool) -> bool:
+    """Whether a lone state in motion has shrunk to the grid's scale, and nothing would stop it.
+
+    Its energy is kept, so what it sheds on the way can hide that the peak's has no lower bound.
+    With `as_one`, atoms may pass between the components.
+    """
+    basis, mean_field = hamiltonian.basis, hamiltonian.mean_field
+
+    def depth(psi: Array, background: Array) -> Array:
+        density = abs2(psi)
+        energy = (background + mean_field.potential(density)) * density
+        energy = energy + overlap(psi, mean_field.exchange(psi)) if mean_field.exchanges else energy
+        return -basis.total(energy)
+
+    pairs = hamiltonian.background(psi, 0 * hamiltonian.potential).values
+    peaks = basis.largest(depth, psi, pairs), basis.largest(lambda f: basis.total(abs2(f)), psi)
+    attraction, density = basis.backend.fetch(*peaks)[:, 0]
+    shortest = 0.5 * (math.pi / max(basis.grid.spacing)) ** 2 / hamiltonian.masses.max()
+    if attraction < _DEEP * shortest * density:
+        return False
+    norms = None if as_one else basis.backend.fetch(basis.dot(psi, psi)).T + tiny(psi)
+    own = hamiltonian.with_attributes(sphere=Sphere(basis, norms, hamiltonian.sphere.support))
+    contact = next(term for term in own.terms if term.name == "interaction")
+    if beyond_townes(own) or (not as_one and contact.refusals(own.terms, own.populations)):
+        return True
+    rows = host.eye(basis.components).tolist() if basis.components > 1 else []
+    parts = [psi, *(basis.column(row) * psi for row in rows)]
+    return any(_is_falling(own, part, host.ones(1, bool))[0] for part in parts)
 
 
 def _is_falling(hamiltonian: Hamiltonian, psi: Array, spiked: Array) -> Array:

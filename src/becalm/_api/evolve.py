@@ -184,7 +184,7 @@ def _recorded(
             recording.add(course)
             if backend.ranks.any(stops):
                 break
-    except (NoGroundStateError, KeyboardInterrupt) as error:
+    except (NoGroundStateError, InputError, KeyboardInterrupt) as error:
         if file and (backend.ranks.size == 1 or isinstance(error, NoGroundStateError)):
             file.write(run)
         vars(error)["trajectory"] = recording.trajectory(run.warnings)

@@ -1,4 +1,4 @@
-"""The parts of (i − γ)∂ₜψ = (H − μ)ψ. Each has its own share of μ, and so keeps the norms."""
+"""The parts of (i − γ)∂ₜψ = (H − μ)ψ. Each has its own share of μ."""
 
 from functools import partial
 
@@ -40,9 +40,8 @@ class Damping:
         )
 
     def _linear(self, flow: Flow, psi: Array, tau: complex, time: float) -> Array:
-        """What restores the norms is exp(γ∫μ), and so tells the phase exp(i∫μ) too."""
-        psi = flow(psi, tau * self._slowed, time)
-        return self._restored(psi, 1 + 1j / self._gamma)
+        """Its μ is a factor, which can wait for the nonlinear part that ends each step."""
+        return flow(psi, tau * self._slowed, time)
 
     def _nonlinear(self, at: Timed, psi: Array, tau: complex, time: float) -> Array:
         """One classical Runge–Kutta step, as the density changes under damping."""
@@ -57,6 +56,8 @@ class Damping:
             action = basis.field(formula, psi, hamiltonian.background(psi).values)
             return self._sphere.project(psi, action)
 
+        # What restores the norms is exp(γ∫μ), and so tells the phase exp(i∫μ) too.
+        psi = self._restored(psi, 1 + 1j / self._gamma)
         latest = slope(psi)
         total = basis.plus(psi, rate / 6, latest)
         for reach, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):

@@ -16,6 +16,7 @@ from becalm._errors import ConvergenceWarning, InputError
 
 _LOST = 0.03  # the distance between two runs beyond which it no longer grows with their errors
 _MOST_SUBSTEPS = 16  # at order 6, from the error of a usual tolerance down to round-off
+_ROUND_OFFS = 10  # that a step adds to the error, at the least
 _AIM = 0.4  # of the tolerance, when the run begins again
 
 
@@ -25,6 +26,8 @@ class Attempt(NamedTuple):
     substeps: int
     error: float  # the greatest at a reported time
     lost_at: float  # or inf
+    steps: int
+    ceiling: float
 
 
 class Verdicts(NamedTuple):
@@ -32,7 +35,6 @@ class Verdicts(NamedTuple):
 
     attempts: tuple[Attempt, ...] = ()
     cause: str = ""  # why it is out of reach, if it is
-    held: float = 0.0  # the last time up to which it is known to hold
     worst: float = 0.0  # the greatest error that was reported
 
 
@@ -66,7 +68,7 @@ class Run:
         if tol is None or verdicts.worst <= tol:
             return list(self._watch.warnings)
         missed = ConvergenceWarning(
-            f"tol={tol:g} holds only up to t = {verdicts.held:.4g}, and the error then grows to "
+            f"tol={tol:g} holds only up to t = {self.course.held:.4g}, and the error then grows to "
             f"about {verdicts.worst:.1e}: {verdicts.cause}"
         )
         return [*self._watch.warnings, missed]
@@ -119,19 +121,19 @@ class Run:
                 watch.judge(seen, before.time, course.time, partial(self._steps.between, before))
                 if collapse := watch.collapse(seen, backend.detach(course.psi), course.time):
                     raise collapse
-            if course.error <= (self._tol or 0.0) and not self.verdicts.worst > (self._tol or 0.0):
-                self.verdicts = self.verdicts._replace(held=max(self.verdicts.held, course.time))
             self.course = course
             self._observer(course, False)
 
     def _think_again(self, times: Sequence[float]) -> None:
         attempts = (*self.verdicts.attempts, self._look_ahead(times))
-        substeps, cause = _next_attempt(attempts, self._tol or 0.0, self._order, times[-1])
+        substeps, cause = _next_attempt(
+            attempts, self._tol or 0.0, self._order, times[-1], self._basis.backend.eps
+        )
         if cause and self._basis.backend.precision == "float32":
             cause += " Single precision leaves less room than double."
         self.verdicts = self.verdicts._replace(attempts=attempts, cause=cause)
         if not cause:
-            self.course = self._first._replace(substeps=substeps)
+            self.course = self._first._replace(substeps=substeps, ceiling=attempts[-1].ceiling)
         elif attempts[-1].lost_at < math.inf:  # so finer steps would gain nothing
             self.course = self.course._replace(substeps=1)
 
@@ -143,10 +145,13 @@ class Run:
                 with backend.running():
                     course = self._ahead.advance(course, time, self._look(course))
                     if self._watch.collapse(self._look(course), course.psi, course.time):
-                        return Attempt(course.substeps, worst, math.inf)
+                        return Attempt(
+                            course.substeps, worst, math.inf, course.steps, course.ceiling
+                        )
                 self._observer(course, True)
             worst = max(worst, course.error)
-        return Attempt(course.substeps, worst, course.time if self._is_lost(course) else math.inf)
+        lost_at = course.time if self._is_lost(course) else math.inf
+        return Attempt(course.substeps, worst, lost_at, course.steps, course.ceiling)
 
 
 _CHAOS = (
@@ -160,7 +165,7 @@ _ROUND_OFF = (
 
 
 def _next_attempt(
-    attempts: Sequence[Attempt], tol: float, order: float, end: float
+    attempts: Sequence[Attempt], tol: float, order: float, end: float, eps: float
 ) -> tuple[int, str]:
     """Its substeps; or why there is to be none."""
     last, error = attempts[-1], attempts[-1].error
@@ -173,10 +178,12 @@ def _next_attempt(
         # An error that grows exponentially is put off by equal times for equal factors.
         growth = order * finer * (end - last.lost_at) / gained if gained else math.inf
         error *= math.exp(min(growth, 100))
+    elif error < _ROUND_OFFS * eps * last.steps:
+        return 0, _ROUND_OFF
     elif before and before.lost_at == math.inf:
         order = min(order, math.log(before.error / last.error) / finer)
         if order < 1:
-            return 0, _ROUND_OFF
+            return (2 * last.substeps, "") if 2 * last.substeps <= 4 else (0, _ROUND_OFF)
     substeps = math.ceil(last.substeps * (error / (_AIM * tol)) ** (1 / order))
     if substeps <= _MOST_SUBSTEPS:
         return substeps, ""

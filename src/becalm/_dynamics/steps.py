@@ -16,6 +16,8 @@ _BETWEEN_PROBES = 8  # spans, unless the error grows faster than it may
 _LEAST = 1e-5  # of the tolerance: what any one span may add, however short it is
 _ROUND_OFFS = 50  # in one span
 _STABLE = 2 * math.pi  # the turn of the shortest wave in a step, below which nothing resonates much
+# By which a ripple may grow in a span. One that is too faint to show in the error would be lost.
+_FOLDINGS = 2.0
 _RETREAT = 0.6  # of a step that resonates
 _SHORTEST = 1e-13  # of the run
 
@@ -31,6 +33,7 @@ class Course(NamedTuple):
     size: float = math.inf  # of the next span
     ceiling: float = math.inf  # on that, which keeps short waves from resonating
     unprobed: int = _BETWEEN_PROBES  # spans since the local error was measured
+    held: float = 0.0  # the time up to which the error has been within the tolerance
     substeps: int = 1  # that the companion takes in each span
 
 
@@ -97,9 +100,10 @@ class ChosenSteps:
         until = self._events.next_switch(course.time, until)
         if course.size == math.inf:
             course = course._replace(size=1 / seen.scale)
+        limit = min(seen.crossing, _FOLDINGS / seen.growth if seen.growth else math.inf)
         while True:
             longest = self._events.longest_step(
-                course.time, min(course.size, course.ceiling, seen.crossing)
+                course.time, min(course.size, course.ceiling, limit)
             )
             tried, is_good = self._attempt(course, _end_of_span(course.time, until, longest))
             if is_good:
@@ -152,7 +156,7 @@ class ChosenSteps:
         """For a local error of so many times what is allowed."""
         if not excess < math.inf:
             return course._replace(size=span / 10)
-        factor = min(max(0.95 * (excess + 1e-30) ** (-1 / self._live.order), 0.2), 3.0)
+        factor = min(max(0.9 * (excess + 1e-30) ** (-1 / self._live.order), 0.2), 3.0)
         if factor < 1:
             return course._replace(size=factor * span)
         size = max(course.size, factor * span)  # the span may have been cut short

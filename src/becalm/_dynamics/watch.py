@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from becalm._analysis.collapse import collapses, spikes
+from becalm._analysis.collapse import focuses
 from becalm._analysis.diagnostics import TAIL_ENERGY, finer_grid
 from becalm._analysis.edges import EDGE_DENSITY, EMPTY, RIPPLE
 from becalm._backends import Array, host
@@ -12,6 +12,7 @@ from becalm._basis.tails import PowerSpectrum
 from becalm._dynamics.driving import Driven
 from becalm._errors import BoxWarning, NoGroundStateError, ResolutionWarning
 from becalm._model.grid import axis_names
+from becalm._operators.hamiltonian import Hamiltonian
 
 _OCCUPIED = 1e-3  # of the peak; a gas with more at an edge when it starts is there by right
 _RISE = 10  # by which a tail that is at the edge already must grow
@@ -25,7 +26,18 @@ class Look(NamedTuple):
     tails: Array  # the share of the energy in the shortest waves, over what is allowed
     crossing: float  # the time in which the cloud moves by its own width
     scale: float  # its kinetic and contact energy
-    is_spike: bool
+    growth: float  # about the greatest rate at which the mean field could make a ripple grow
+
+
+def _growth(hamiltonian: Hamiltonian, density: Array) -> Array:
+    mean_field, basis = hamiltonian.mean_field, hamiltonian.basis
+
+    def formula(density: Array) -> Array:
+        exchanges = (part.curvature_bound(density) / 3 for part in mean_field.exchanges)
+        return sum(exchanges, abs(mean_field.response(density, density)) + pairs * density)
+
+    pairs = float(sum(abs(t.least_curvature()).max() for t in hamiltonian.terms if t.convolution))
+    return basis.largest(formula, density)
 
 
 class Watch:
@@ -55,8 +67,10 @@ class Watch:
         basis, hamiltonian = self._driven.basis, self._driven.whole(time)
         spectrum, density = hamiltonian.spectrum(psi), basis.density(psi)
         contact = next(term for term in hamiltonian.terms if term.name == "interaction")
-        interaction, *widths = basis.backend.fetch(
-            basis.backend.reshape(contact.energy(psi, density), (1, 1)), basis.extent(density)[1]
+        interaction, growth, *widths = basis.backend.fetch(
+            basis.backend.reshape(contact.energy(psi, density), (1, 1)),
+            basis.backend.reshape(_growth(hamiltonian, density), (1, 1)),
+            basis.extent(density)[1],
         )[:, 0]
         scale = float(spectrum.kinetic[0] + abs(interaction) + basis.lowest_kinetic)
         tail = spectrum.tail()
@@ -67,7 +81,7 @@ class Watch:
             tail.kinetic[0].sum(axis=0) / scale / TAIL_ENERGY,
             self._crossing(spectrum, host.array(widths)),
             scale,
-            bool(spikes(basis, spectrum)[0]),
+            float(growth),
         )
 
     def _edge_densities(self, density: Array) -> Array:
@@ -129,10 +143,7 @@ class Watch:
             )
 
     def collapse(self, seen: Look, psi: Array, time: float) -> NoGroundStateError | None:
-        if not seen.is_spike:
-            return None
-        hamiltonian = self._driven.whole(time)
-        if not collapses(hamiltonian, psi, hamiltonian.spectrum(psi)):
+        if seen.tails.max() <= 1 or not focuses(self._driven.whole(time), psi, self._as_one):
             return None
         return NoGroundStateError(
             f"the condensate collapses at t = {time:.4g}: attraction has shrunk it to a spike that "
