@@ -25,6 +25,7 @@ nav:
       - radial.md
       - stationary.md
       - excitations.md
+      - dynamics.md
       - files.md
       - backends.md
       - pytorch.md

@@ -25,7 +25,7 @@ def main():
                     python("-c", script)
         python("-m", "becalm", "solve", EXAMPLES / "mixture.toml", "--plot", "mixture.png")
         python("-m", "becalm", "sweep", EXAMPLES / "rotation_sweep.toml", "-o", ".")
-        for name in ("shape_trap", "train_network"):
+        for name in ("shape_ramp", "shape_trap", "train_network"):
             python(EXAMPLES / f"{name}.py")
         for picture in Path(folder).glob("*.png"):
             shutil.copy(picture, IMAGES)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -29,6 +30,10 @@ class Units(NamedTuple):
     energy_hz: float
     energy_nk: float
     atoms: float
+
+    @property
+    def time_ms(self) -> float:
+        return 1e3 / (2 * math.pi * self.energy_hz)
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,9 +67,14 @@ def _table(spectrum: Spectrum) -> list[str]:
         if units:
             columns[f"{name}/2π (Hz)"] = [f"{value * units.energy_hz:.6g}" for value in values]
     columns["residual"] = [f"{value:.1e}" for value in to_host(spectrum.residuals)]
+    return aligned(columns, gap=2)
+
+
+def aligned(columns: dict[str, list[str]], gap: int = 3) -> list[str]:
+    """The lines of a table."""
     cells = [[name, *entries] for name, entries in columns.items()]
-    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
-    return ["  ".join(row) for row in zip(*aligned, strict=True)]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    return [(" " * gap).join(row) for row in zip(*padded, strict=True)]
 
 
 def _verdict(spectrum: Spectrum) -> str:

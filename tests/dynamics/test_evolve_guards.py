@@ -57,7 +57,10 @@ def time_in(caught):
         ({"damping": -0.1}, "damping must be 0, or at least"),
         ({"keep": "yes"}, "keep must be True or False"),
         ({"callback": 3}, "callback must be a function"),
-        ({"problem": Problem(LINE, "log(0.5 - t)")}, "potential must be finite, but is not at t = 0.5"),
+        (
+            {"problem": Problem(LINE, "log(0.5 - t)")},
+            "potential must be finite, but is not at t = 0.5",
+        ),
         ({"problem": Problem(LINE, "where(x < 5 - t, 0, inf)")}, "hard walls have moved by t"),
         ({"problem": Problem(cube(4, 8, 8), lambda x, t: x * t)}, "t would get a coordinate"),
         ({"problem": Problem(Grid.radial(5, 8), "x * t")}, "lacks the symmetry"),
@@ -209,7 +212,7 @@ def test_chaos_is_said_to_put_the_tolerance_out_of_reach():
     """A uniform attractive gas breaks up at the rate |β|n = 10, from whatever round-off."""
     problem = Problem(Grid([(0, 2)], [96]), beta=-20)
     with pytest.warns(ConvergenceWarning, match="tol=1e-05 holds only up to .*chaotic") as caught:
-        run = evolve(problem, "1 + 1e-13 * cos(pi * x + 1)", [1, 5], tol=1e-5)
+        run = evolve(problem, "1 + 1e-13 * cos(pi * x + 1)", [1, 7], tol=1e-5)
     assert 1 < time_in(caught) < 3.5
     assert run.error > 1e-3
     assert run.energy == approx(-5, abs=1e-3)

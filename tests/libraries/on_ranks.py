@@ -313,6 +313,22 @@ def stationary_states(_):
         assert len(set(COMM.allgather(spread.iterations))) == 1
 
 
+def dynamics(folder):
+    problems = [build(2.0, 3.0) for build in families(cube(7, 41, 35)).values()]
+    driven = Problem(cube(7, 41, 35), "where(r < 5, x * step(t - 0.02), inf)", 5, "t")
+    cases = [(p, {"dt": 0.02, "damping": g}) for p in problems if p.grid.ndim > 1 for g in (0, 0.1)]
+    for n, (problem, options) in enumerate([*cases, (driven, {"tol": 1e-4})]):
+        with warnings.catch_warnings(action="ignore"):
+            spread, serial = (
+                becalm.evolve(problem, "exp(-r^2)", [0, 0.04], backend=b, checkpoint=c, **options)
+                for b, c in ((SPREAD, folder / f"run{n}.nc"), (None, None))
+            )
+        assert list(map(str, spread.warnings)) == list(map(str, serial.warnings))
+        for name in ("psi", "energy", "centre", "rms", "angular_momentum"):
+            stored = getattr(becalm.load(folder / f"run{n}.nc"), name)
+            assert stored == approx(getattr(serial, name), abs=1e-10), (problem, name)
+
+
 def communicators(_):
     """MPICH has room for 2048."""
     kept = [becalm.get_backend(comm=COMM) for _ in range(2100)]

@@ -52,6 +52,10 @@ def test_stationary_states_match_the_serial_ones(tmp_path):
     check(2, "stationary_states", tmp_path)
 
 
+def test_real_time_runs_match_the_serial_ones(tmp_path):
+    check(2, "dynamics", tmp_path)
+
+
 def test_files_move_between_rank_counts(tmp_path):
     for ranks in (2, 3):
         check(ranks, "files", tmp_path)

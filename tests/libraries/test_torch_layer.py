@@ -217,7 +217,9 @@ def test_backward_works_when_every_item_has_failed():
     assert (trap.grad == 0).all()
 
 
-@pytest.mark.parametrize(("script", "limit"), [("shape_trap", 0.02), ("train_network", 0.08)])
+@pytest.mark.parametrize(
+    ("script", "limit"), [("shape_ramp", 1e-5), ("shape_trap", 0.02), ("train_network", 0.08)]
+)
 def test_the_examples_reach_their_aims(script, limit, tmp_path):
     printed = run_python(
         (ROOT / "examples" / f"{script}.py").read_text(encoding="utf-8"),

@@ -175,7 +175,7 @@ class _Motion:
                     progress=progress,
                     checkpoint=self.files.checkpoint,
                 )
-            except (NoGroundStateError, KeyboardInterrupt) as error:
+            except (NoGroundStateError, InputError, KeyboardInterrupt) as error:
                 if not isinstance(kept := getattr(error, "trajectory", None), Trajectory):
                     raise
                 trajectory, failure = kept, str(error) or "interrupted"

@@ -10,7 +10,7 @@ from becalm._errors import ConvergenceWarning
 from becalm._files.description import plain
 from becalm._problem import units_of
 from becalm._result import GroundState
-from becalm._spectrum import Spectrum
+from becalm._spectrum import Spectrum, aligned
 from becalm._trajectory import SERIES, Trajectory
 
 _MOST_ROWS = 11
@@ -49,7 +49,7 @@ def facts_of_motion(trajectory: Trajectory) -> dict[str, Any]:
     to_host = trajectory._origin.basis.backend.to_host
     series = {name: to_host(getattr(trajectory, name)) for name in ("times", *SERIES)}
     if units := units_of(trajectory.problem):
-        series["times_ms"] = series["times"] * 1e3 / (2 * math.pi * units.energy_hz)
+        series["times_ms"] = series["times"] * units.time_ms
         series["energy_hz"] = series["energy"] * units.energy_hz
         series |= {f"{name}_um": series[name] * units.length_um for name in ("centre", "rms")}
     return {name: values.tolist() for name, values in series.items()} | {
@@ -84,12 +84,6 @@ def text_of_motion(facts: dict[str, Any]) -> str:
     if count > len(chosen):
         remarks.append(f"{len(chosen)} of {count} times shown")
     return "\n".join([*aligned(columns), "; ".join(remarks)])
-
-
-def aligned(columns: dict[str, list[str]]) -> list[str]:
-    cells = [[name, *entries] for name, entries in columns.items()]
-    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
-    return ["   ".join(row) for row in zip(*padded, strict=True)]
 
 
 def _error_text(state: GroundState) -> str:

@@ -127,6 +127,8 @@ class ChosenSteps:
             moved = course._replace(
                 psi=psi, companion=companion, time=end, steps=steps, error=error
             )
+            if error <= self._tol and course.held == start:
+                moved = moved._replace(held=end)
             allowed = max(self._tol * max(span / self._end, _LEAST), self._noise)
             is_steady = error - course.error <= allowed
             if is_steady and course.unprobed < _BETWEEN_PROBES:

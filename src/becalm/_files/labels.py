@@ -1,6 +1,5 @@
 """The `long_name` and `units` of each variable in a file, from which xarray labels its plots."""
 
-import math
 import re
 from typing import Any, NamedTuple
 
@@ -69,7 +68,7 @@ def _units(laboratory: Units | None, ndim: int) -> dict[str, str]:
         "length": f"{length:.8g} µm",
         "psi": f"{length ** (-ndim / 2):.8g} µm^{-ndim / 2:g}",
         "energy": f"h × {laboratory.energy_hz:.8g} Hz",
-        "time": f"{1e3 / (2 * math.pi * laboratory.energy_hz):.8g} ms",
+        "time": f"{laboratory.time_ms:.8g} ms",
         "tau": f"{length**2:.8g} µm²",
         "wavenumber": f"{1 / length:.8g} µm^-1",
         "volume": f"{length**ndim:.8g} µm^{ndim}",

@@ -50,7 +50,7 @@ def draw_motion(figure: Figure, trajectory: Trajectory, rows: list[list[View]]) 
 def shown_times(trajectory: Trajectory) -> Array:
     units = units_of(trajectory.problem)
     times = trajectory._origin.basis.backend.to_host(trajectory.times)
-    return times * 1e3 / (2 * math.pi * units.energy_hz) if units else times
+    return times * units.time_ms if units else times
 
 
 def time_text(time: float, units: Units | None) -> str:
