@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from becalm._analysis.observables import Observables
 from becalm._backends import Array, host
@@ -146,7 +146,17 @@ def keep_error(state: GroundState, error: float) -> float:
     return float(error)
 
 
-def flat_psi(state: GroundState) -> Array:
+class HasState(Protocol):
+    """A `GroundState`, or a `Trajectory`."""
+
+    @property
+    def psi(self) -> Array: ...
+
+    @property
+    def _origin(self) -> Any: ...
+
+
+def flat_psi(state: HasState) -> Array:
     """A batch of one."""
     basis = state._origin.basis
     return basis.backend.reshape(basis.backend.detach(state.psi), (1, basis.components, -1))

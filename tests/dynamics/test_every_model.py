@@ -23,6 +23,8 @@ from becalm import (
     find_vortices,
     solve,
 )
+from becalm._backends import numpy_backend
+from becalm._dynamics import flows
 from becalm._model.formula import parse_formula
 from becalm._problem import has_fixed_total_only, mixture_size
 
@@ -178,6 +180,25 @@ def test_a_stirred_cloud_settles_into_a_lattice():
     run = evolve(stirred, solve(stirred.replace(omega=0)), [0, 390, 400], damping=0.2, dt=0.02)
     settled = solve(stirred, initial=run)
     assert run.angular_momentum[0] == approx(0, abs=1e-6)
-    assert len(find_vortices(settled)) >= 4
+    assert len(find_vortices(run)) == len(find_vortices(settled)) >= 4
     assert run.energy[1:] == approx(settled.energy, abs=2e-3)
     assert run.norm == approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize("damping", [0, 0.3])
+@pytest.mark.parametrize("name", ["rabi-fields", "spin-2", "rashba", "hard-walls", "rotating-3d"])
+def test_a_large_grid_takes_the_same_steps_in_blocks(name, damping, monkeypatch):
+    def run():
+        return evolve(PROBLEMS[name], start_of(name), 0.02, dt=0.02, damping=damping).psi
+
+    whole = run()
+    monkeypatch.setattr(numpy_backend, "_BLOCK", 8 if PROBLEMS[name].grid.ndim == 1 else 64)
+    monkeypatch.setattr(flows, "_SMALL", 0)
+    assert run() == approx(whole, abs=1e-13)
+
+
+def test_each_backend_turns_a_phase_as_the_exponential_does(backend):
+    angles = np.r_[np.linspace(-50, 50, 101), np.pi, -np.pi, 1e-300, 1e6].reshape(1, 1, -1)
+    field = np.array([2 - 1j, 0.5j]).reshape(1, 2, 1) + 0 * angles
+    turned = backend.turned(backend.asarray(field), backend.asarray(angles / 2), 2.0)
+    assert host(turned) == approx(field * np.exp(1j * angles), abs=2e-15, rel=0)

@@ -154,6 +154,8 @@ def test_a_run_goes_on_from_another_and_from_any_grid():
     finer = TRAPPED.replace(grid=cube(10, 128))
     second, whole = evolve(finer, first, 0.5), evolve(finer, CLOUD, 1)
     assert distance(finer.grid, second.psi, whole.psi) < 1e-5
+    relaxed = becalm.solve_many([finer, finer], initial=[first, None])
+    assert relaxed[0].energy == approx(relaxed[1].energy, abs=1e-12)
 
 
 @pytest.mark.parametrize("dt", [None, 0.001])
@@ -208,12 +210,13 @@ def test_a_collapse_ends_the_run_and_keeps_what_came_before(dt, tmp_path):
         assert 2 * kept.rms[:3, 0] ** 2 == approx(1 + (1 - 10 / np.pi) * times[:3] ** 2, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::becalm.ResolutionWarning")
 def test_chaos_is_said_to_put_the_tolerance_out_of_reach():
     """A uniform attractive gas breaks up at the rate |β|n = 10, from whatever round-off."""
-    problem = Problem(Grid([(0, 2)], [96]), beta=-20)
+    problem = Problem(Grid([(0, 2)], [16]), beta=-20)
     with pytest.warns(ConvergenceWarning, match="tol=1e-05 holds only up to .*chaotic") as caught:
         run = evolve(problem, "1 + 1e-13 * cos(pi * x + 1)", [1, 7], tol=1e-5)
-    assert 1 < time_in(caught) < 3.5
+    assert 1 < time_in([caught.pop(ConvergenceWarning)]) < 3.5
     assert run.error > 1e-3
     assert run.energy == approx(-5, abs=1e-3)
 

@@ -25,13 +25,14 @@ from becalm._operators.hamiltonian import Hamiltonian
 from becalm._operators.scales import energy_scale
 from becalm._problem import Problem, fields_of, with_fields
 from becalm._result import GroundState, flat_psi
+from becalm._trajectory import Trajectory
 
 _SAME = 16  # units of the last place, by which two evaluations of one function may differ
 
 
 def is_portable(field: Any) -> bool:
     """Whether a field as the user gave it has a meaning on other grids."""
-    return isinstance(field, GroundState) or all(
+    return isinstance(field, GroundState | Trajectory) or all(
         entry is None or isinstance(entry, str | int | float | complex) or callable(entry)
         or getattr(entry, "ndim", None) == 0
         for entry in leaves(tuple(field) if isinstance(field, list) else field)

@@ -22,6 +22,7 @@ from becalm._model.checks import shown
 from becalm._operators.instant import at_start, with_times_of
 from becalm._problem import Problem
 from becalm._result import GroundState
+from becalm._trajectory import Trajectory
 
 
 def solve(
@@ -141,7 +142,7 @@ def _paired(problems: Iterable[Problem], initial: Any) -> tuple[list[Problem], S
         raise InputTypeError(f"problems must be a list of becalm.Problem, got {shown(problems)}")
     problems = list(problems)
     each = isinstance(initial, list | tuple) and all(
-        isinstance(s, GroundState | None) for s in initial
+        isinstance(s, GroundState | Trajectory | None) for s in initial
     )
     initials = initial if each else [initial] * len(problems)
     if len(initials) != len(problems):

@@ -23,6 +23,7 @@ from becalm._operators.assembly import Fields, basis_of, sample_fields, structur
 from becalm._operators.instant import at_start
 from becalm._problem import Problem, fields_of, map_arrays, mixture_size, parameters, with_arrays
 from becalm._result import GroundState
+from becalm._spectrum import Spectrum
 from becalm._terms.rotation import is_rotating
 from becalm._trajectory import Trajectory
 
@@ -106,6 +107,8 @@ def checked_start(initial: Any, problem: Problem) -> tuple[Any, list[Any]]:
     """The start, and those of its values that have a say in the choice of a backend."""
     if isinstance(initial, GroundState | Trajectory):
         return initial, [initial.psi]
+    if isinstance(initial, Spectrum):
+        raise InputTypeError("initial must be a field or a state, got a Spectrum: pass its state")
     if initial is not None:
         initial = checked_field("initial", initial, problem.grid, mixture_size(problem), False)
         initial = field_at_start("initial", initial, problem.grid.ndim)
