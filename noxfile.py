@@ -1,4 +1,4 @@
-"""Every check of the project. `nox` runs them all, and `nox --list` names them."""
+"""Every check of the project. `nox` runs all but `reference`, and `nox --list` names them."""
 
 import platform
 import re
@@ -16,14 +16,15 @@ nox.options.error_on_external_run = True
 
 TORCH = "torch==2.13.0"
 STAND_IN_CUPY = "cupy-cuda12x==14.2.*"  # the release whose internals fakecuda replaces
-PYTEST = ("pytest", "pytest-xdist", "hypothesis")
+EXTRAS = nox.project.load_toml("pyproject.toml")["project"]["optional-dependencies"]
 # What each backend's session needs, and which tests it adds to those that take a backend.
 BACKENDS = {
-    "numpy": ([".[plot,fast]", "dask[distributed]", "xarray"], ["--ignore=tests/libraries"]),
-    "strict": ([".[plot]", "array-api-strict"], ["--only-portable"]),
-    "torch": ([".[plot]", TORCH], ["--only-portable", "--also=test_torch"]),
-    "torch-cuda": ([".[plot]", "torch"], ["--only-portable", "--also=test_torch"]),
+    "numpy": (["dask[distributed]", "xarray"], []),
+    "strict": (["array-api-strict"], ["--only-portable"]),
+    "torch": ([TORCH], ["--only-portable", "--also=test_torch"]),
+    "torch-cuda": (["torch"], ["--only-portable", "--also=test_torch"]),
 }
+QUICK = "not slow and not reference"
 
 
 def install(session, *packages):
@@ -32,9 +33,47 @@ def install(session, *packages):
     session.install("--no-compile", *packages)
 
 
-def pytest(session, *arguments, marked="not reference"):
-    options = "-q", "-n", "auto", "--dist=worksteal", "-m", marked
-    session.run("pytest", *options, *arguments, *session.posargs)
+def site_packages(environment):
+    return next(Path(environment).resolve().glob("[Ll]ib/**/site-packages"))
+
+
+def install_over_common(session, *packages):
+    """The session sees what `common` has installed, behind its own packages."""
+    own = Path(session.virtualenv.location)
+    shared = site_packages(own.with_name("common"))
+    (site_packages(own) / "common.pth").write_text(str(shared), encoding="utf-8")
+    install(session, *packages)
+
+
+def pytest(session, *arguments, marked=""):
+    session.run("python", "-m", "pytest", "-q", "-m", marked, *arguments, *session.posargs)
+
+
+def run_suite(session, backend, marked):
+    selection = prepare_cupy(session) if backend == "cupy" else prepare(session, backend)
+    workers = "-n", "auto", "--dist=worksteal"
+    pytest(session, *workers, f"--backend={backend}", *selection, marked=marked)
+
+
+def prepare(session, backend):
+    """Installs what the backend needs, and returns the options that select its tests."""
+    if backend == "torch-cuda" and not cuda_version(session):
+        session.skip("no CUDA device")
+    packages, selection = BACKENDS[backend]
+    install_over_common(session, *packages)
+    return selection
+
+
+def prepare_cupy(session):
+    selection = "--only-portable", "--also=test_cupy"
+    if major := cuda_version(session):
+        install_over_common(session, *EXTRAS[f"cuda{min(major, 13)}"])
+        return selection
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        session.skip("no CUDA device, and the pretend ones need x86-64 Linux")
+    install_over_common(session, STAND_IN_CUPY)
+    session.env["PYTHONPATH"] = str(Path("tests/cuda_on_host").resolve())
+    return "-p", "fakecuda", *selection
 
 
 def cuda_version(session):
@@ -43,6 +82,12 @@ def cuda_version(session):
     report = finder and session.run(finder, external=True, silent=True, success_codes=range(256))
     found = re.search(r"CUDA (?:\w+ )?Version: *(\d+)", report or "")
     return found and int(found[1])
+
+
+@nox.session(default=False)
+def common(session):
+    """The project and its test dependencies, installed once for the sessions that require them."""
+    install(session, ".[test]")
 
 
 @nox.session
@@ -54,66 +99,54 @@ def lint(session):
     session.run("lint-imports", "--no-cache", env={"PYTHONPATH": "src"})
 
 
-@nox.session
+@nox.session(requires=["common"])
 def types(session):
     """Strict mypy on the source."""
-    install(session, ".[plot,mpi]", TORCH, "mypy", "scipy-stubs")
+    install_over_common(session, *EXTRAS["mpi"], TORCH, "mypy", "scipy-stubs")
     session.run("mypy")
 
 
-@nox.session
+@nox.session(requires=["common"])
+def cupy(session):
+    """The quick tests on CuPy: on the GPU, or else on the pretend devices of tests/cuda_on_host."""
+    run_suite(session, "cupy", QUICK)
+
+
+@nox.session(requires=["common"])
 @nox.parametrize("backend", list(BACKENDS), ids=list(BACKENDS))
 def tests(session, backend):
-    """The suite on one backend."""
-    if backend == "torch-cuda" and not cuda_version(session):
-        session.skip("no CUDA device")
-    packages, selection = BACKENDS[backend]
-    install(session, *PYTEST, *packages)
-    pytest(session, f"--backend={backend}", *selection)
+    """The quick tests on one backend, and on NumPy the slow ones too."""
+    run_suite(session, backend, "not reference" if backend == "numpy" else QUICK)
 
 
-@nox.session
-def cupy(session):
-    """The suite on CuPy: on the GPU, or else on the pretend devices of tests/cuda_on_host."""
-    selection = "--backend=cupy", "--only-portable", "--also=test_cupy"
-    if major := cuda_version(session):
-        install(session, *PYTEST, f".[plot,cuda{min(major, 13)}]")
-        pytest(session, *selection)
-        return
-    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
-        session.skip("no CUDA device, and the pretend ones need x86-64 Linux")
-    install(session, *PYTEST, ".[plot]", STAND_IN_CUPY)
-    session.env["PYTHONPATH"] = str(Path("tests/cuda_on_host").resolve())
-    pytest(session, "-p", "fakecuda", *selection)
+@nox.session(requires=["common"], default=False)
+@nox.parametrize("backend", ["cupy", *BACKENDS], ids=["cupy", *BACKENDS])
+def reference(session, backend):
+    """The long reference cases and the paper's tables, and the slow tests on other backends."""
+    run_suite(session, backend, "reference" if backend == "numpy" else f"not ({QUICK})")
 
 
-@nox.session(default=False)
-def reference(session):
-    """The long reference cases and the paper's tables."""
-    install(session, *PYTEST, *BACKENDS["numpy"][0])
-    pytest(session, "--ignore=tests/libraries", marked="reference")
-
-
-@nox.session
+@nox.session(requires=["common"])
 def jax(session):
     """That a potential which JAX is tracing is refused."""
-    install(session, *PYTEST, ".", "jax")
-    session.run("pytest", "-q", "tests/libraries/test_jax.py", *session.posargs)
+    install_over_common(session, "jax")
+    pytest(session, "tests/libraries/test_jax.py")
 
 
-@nox.session
+@nox.session(requires=["common"])
 @nox.parametrize("provider", ["ducc", "fftw", "mkl"], ids=["ducc", "fftw", "mkl"])
 def fft(session, provider):
     """An optional FFT provider."""
-    install(session, *PYTEST, f".[{provider}]")
-    session.run("pytest", "-q", f"--fft={provider}", "tests/test_fft.py", *session.posargs)
+    install_over_common(session, *EXTRAS[provider])
+    pytest(session, f"--fft={provider}", "tests/test_fft.py")
 
 
-@nox.session(allow_parallel=False)  # ranks wait by spinning, so they need the cores
+# Ranks wait by spinning, so they need the cores.
+@nox.session(requires=["common"], allow_parallel=False)
 def mpi(session):
     """One grid on 2 and 3 ranks, and sweeps on mpi4py.futures."""
-    install(session, *PYTEST, ".[mpi,plot]", "mpich")
-    session.run("pytest", "-q", "tests/libraries/test_mpi.py", *session.posargs)
+    install_over_common(session, *EXTRAS["mpi"], "mpich")
+    pytest(session, "tests/libraries/test_mpi.py")
 
 
 @nox.session
@@ -132,5 +165,5 @@ def wheel(session):
 @nox.session
 def docs(session):
     """The manual, built strictly into site/."""
-    install(session, "mkdocs<2", "mkdocs-material", "mkdocstrings[python]")
+    install(session, "mkdocs<2", "mkdocs-material")
     session.run("mkdocs", "build", "--strict")
