@@ -1,16 +1,21 @@
 """The `backend` fixture, which runs a test on the library that the command line names."""
 
+import gc
 import os
 import sys
 
 import pytest
+import scipy.linalg  # noqa: F401  (so that its BLAS is there to be limited)
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import becalm
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["OMP_WAIT_POLICY"] = "passive"  # idle threads that spin would starve the other tests
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
+threadpool_limits(1, "blas")  # threads only slow the tests' own small dense problems
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
@@ -30,10 +35,17 @@ def pytest_addoption(parser):
     parser.addoption("--also", default="none", help="and the files that begin with this")
 
 
+def pytest_configure(config):
+    """Tests that are named one by one run whatever their marks."""
+    if all("::" in each for each in config.args) and "-m" not in config.invocation_params.args:
+        config.option.markexpr = ""
+
+
 def pytest_ignore_collect(collection_path, config):
+    """What needs a library of its own is collected only when it is asked for."""
     if collection_path.name == "cuda_on_host" and "fakecuda" not in sys.modules:
         return True
-    if config.getoption("only_portable") and collection_path.parent.name == "libraries":
+    if collection_path.parent.name == "libraries":
         return collection_path.suffix == ".py" and not collection_path.name.startswith(
             config.getoption("also")
         )
@@ -43,7 +55,17 @@ def pytest_ignore_collect(collection_path, config):
 def pytest_collection_modifyitems(config, items):
     if config.getoption("only_portable"):
         own = ("libraries", "cuda_on_host")
-        items[:] = [i for i in items if "place" in i.fixturenames or i.path.parent.name in own]
+        wanted = {"place", PLACES[config.getoption("backend")][0]}  # such as the fixture `torch`
+        items[:] = [i for i in items if wanted & {*i.fixturenames} or i.path.parent.name in own]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage would go through all the tests and modules
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
 
 
 @pytest.fixture(scope="session")

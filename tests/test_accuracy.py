@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from costs import slow
 from helpers import TRAP, host
 from pytest import approx
 from test_error import exact, quietly, solves  # noqa: F401
@@ -54,7 +55,14 @@ def missed(problem, accuracy, kind, cause, energy=None, **options):
     return state
 
 
-@pytest.mark.parametrize("name", [name for name in KNOWN if name not in SLOW | COSTLY])
+@pytest.mark.parametrize(
+    "name",
+    [
+        slow(name) if KNOWN[name].problem.grid.ndim > 1 else name
+        for name in KNOWN
+        if name not in SLOW | COSTLY
+    ],
+)
 def test_from_poor_grids(name):
     known = KNOWN[name]
     for choice in known.grids[0], known.grids[2]:
@@ -116,6 +124,7 @@ def test_a_weak_trap_under_a_deep_lattice_is_no_period():
     reached(KNOWN["aliased-lattice"].on((3, 384)), 1e-8, exact("aliased-lattice"))
 
 
+@pytest.mark.slow
 def test_the_search_runs_on_a_grid_that_can_rank_minima():
     state = reached(KNOWN["vortices"].on((4, 16)), 1e-5, exact("vortices"), starts=4)
     assert len(becalm.find_vortices(state)) == 7
@@ -166,8 +175,7 @@ def test_many_problems_and_a_sweep():
         assert state.psi.shape == state.problem.grid.shape != (16,)
 
 
-def test_gradients():
-    torch = pytest.importorskip("torch")
+def test_gradients(torch):
     omega, beta = (torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in (2.0, 0.0))
     state = becalm.solve(Problem(cube(1, 16), lambda x: (omega * x) ** 2 / 2, beta), accuracy=1e-9)
     slopes = torch.autograd.grad(state.energy, (omega, beta), retain_graph=True)

@@ -103,8 +103,7 @@ def test_a_mistake_is_named(mistake, message):
         mistake()
 
 
-def test_a_device_with_no_values():
-    torch = pytest.importorskip("torch")
+def test_a_device_with_no_values(torch):
     with pytest.raises(InputError, match="meta"):
         solve(GOOD, backend=get_backend("torch", device="meta"))
     with pytest.raises(InputError, match="meta"):

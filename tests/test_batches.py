@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from costs import slow, slow_except
 from helpers import MODELS, OVAL, TRAP, Saturating, cube, host
 from pytest import approx
 from recording import quietly, with_recorded_transforms
@@ -83,7 +84,7 @@ def assert_each_is_its_lone_solve(problems, *arguments, **options):
 
 @pytest.mark.parametrize("precision", ["backend", "single"])
 @pytest.mark.parametrize("method", [None, RLBFGS()], ids=repr)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", slow_except(MODELS, "1d", "rotating", "walls", "mixture"))
 def test_descents(place, request, model, method, precision):
     backend = request.getfixturevalue(precision)
     states = assert_each_is_its_lone_solve(varied(MODELS[model]), method, starts=1, backend=backend)
@@ -92,13 +93,13 @@ def test_descents(place, request, model, method, precision):
 
 @pytest.mark.parametrize("precision", ["backend", "single"])
 @pytest.mark.parametrize("method", [SLP(0.05), AdaptiveSLP(0.1, 0.05, order=1)], ids=["slp", "tau"])
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", slow_except(MODELS, "1d", "rotating", "rabi"))
 def test_the_papers_methods(place, request, model, method, precision):
     options = {"tol": 0.02, "max_iterations": 40, "backend": request.getfixturevalue(precision)}
     assert_each_is_its_lone_solve(varied(MODELS[model]), method, **options)
 
 
-@pytest.mark.parametrize("kappa", ["adaptive", "reduced", "bound", 200.0])
+@pytest.mark.parametrize("kappa", ["adaptive", "reduced", "bound", slow(200.0)])
 def test_each_rule_for_kappa_to_the_default_tolerance(backend, kappa):
     problems = [Problem(cube(6, 32), TRAP, beta) for beta in (10, 0, 3)]
     states = assert_each_is_its_lone_solve(problems, SLP(0.1, kappa=kappa), backend=backend)
@@ -109,7 +110,7 @@ def test_each_rule_for_kappa_to_the_default_tolerance(backend, kappa):
     "problems",
     [
         [Problem(cube(8, 128), f"(x^2 - 9)^2 / 16 + x / {n}", -n / 100) for n in (100, 200, 150)],
-        [Problem(cube(12, 192), TRAP, [[100, g], [g, 100]]) for g in (150, 300, 120)],
+        slow([Problem(cube(12, 192), TRAP, [[100, g], [g, 100]]) for g in (150, 300, 120)]),
     ],
     ids=["attractive", "immiscible"],
 )
@@ -118,6 +119,7 @@ def test_searches(backend, problems):
     assert max(len(state.minima) for state in states) > 1
 
 
+@pytest.mark.slow
 def test_searches_among_vortices(backend):
     """Only NumPy rounds a batch as it rounds one item, and soft modes magnify the difference."""
     problems = [Problem(cube(6, 40, 40), OVAL, 40, omega) for omega in (0.7, 0.2, -0.6)]
@@ -188,6 +190,7 @@ def test_the_cap_on_iterations_marks_only_the_items_that_reach_it(backend):
     assert min(counts) < max(counts)
 
 
+@pytest.mark.slow
 def test_problems_of_many_kinds_keep_their_order(backend):
     names = ["1d", "mixture", "attractive", "rabi", "2d", "power-law", "own-terms"]
     problems = [varied(MODELS[name])[n] for n in range(2) for name in names]

@@ -44,6 +44,7 @@ def test_the_climb_resumes_on_its_level(backend, tmp_path):
     assert again.converged
 
 
+@pytest.mark.slow
 def test_the_search_resumes_where_it_was(tmp_path):
     whole = solve(SEARCHED)
     starts = np.flatnonzero(np.isnan(whole.history.residual)) + 1
@@ -88,6 +89,7 @@ def test_a_keyboard_interrupt_keeps_the_last_iteration(tmp_path):
     assert load(tmp_path / "run.nc").iterations == 5
 
 
+@pytest.mark.slow
 def test_kill_9(tmp_path):
     path, method = tmp_path / "run.nc", AdaptiveSLP(0.1, 0.025)
     code = f"""

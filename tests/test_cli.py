@@ -4,11 +4,14 @@ import re
 import signal
 import subprocess
 from concurrent.futures import BrokenExecutor
+from functools import cache
 from itertools import product
+from unittest.mock import patch
 
 import pytest
 from helpers import ROOT, command
 from pytest import approx
+from typer.main import get_command
 from typer.testing import CliRunner
 
 import becalm
@@ -17,10 +20,12 @@ from becalm._cli.app import app
 
 GRID = "[grid]\nbox = [-8, 8]\nshape = 64\n"
 GOOD = GRID + '[problem]\npotential = "2 * x^2"\n'
+built = cache(get_command)  # Typer's runner would take longer over this than most commands do
 
 
 def run(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    with patch("typer.testing._get_command", built):
+        return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def solve_text(folder, text, *options):
@@ -158,6 +163,7 @@ def test_files_as_editors_save_them(tmp_path, encoding):
     ] == approx(1)
 
 
+@pytest.mark.slow
 def test_ctrl_c_reports_and_saves_the_state_so_far(tmp_path):
     (tmp_path / "long.toml").write_text(
         GOOD + 'beta = 9\n[solver]\nmethod = "slp"\ntau = 1e-7\nmax_iterations = 100000000'
@@ -301,6 +307,7 @@ def test_a_wrong_option_is_not_taken_for_a_bug(tmp_path, monkeypatch, verb, opti
 
 
 def test_an_address_that_dask_refuses_is_not_taken_for_a_bug(monkeypatch):
+    pytest.importorskip("distributed")
     monkeypatch.setattr("distributed.Client", failing(ValueError("missing port number")))
     done = run("sweep", "scan.toml", "--dask", "portless")
     assert done.exit_code == 2

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from costs import slow_except
 from helpers import TRAP, Saturating, cube
 from pytest import approx
 from recording import quietly
@@ -94,7 +95,7 @@ COLLAPSING = {
 
 
 @pytest.mark.parametrize("method", [None, RLBFGS()], ids=repr)
-@pytest.mark.parametrize("case", COLLAPSING)
+@pytest.mark.parametrize("case", slow_except(COLLAPSING, "dipoles", "no-range-2d", "local-1d"))
 def test_a_collapse_is_an_error(backend, case, method):
     with pytest.raises(NoGroundStateError, match="collapses"):
         solve(COLLAPSING[case], method, backend=backend)
@@ -117,6 +118,7 @@ def test_a_bounded_attraction_is_only_too_fine_for_its_grid(backend, problem):
     assert [type(warning).__name__ for warning in state.warnings] == ["ResolutionWarning"]
 
 
+@pytest.mark.slow
 def test_a_gas_bound_by_its_own_gravity():
     """Pekar's polaron: the minimum of a∫|∇ψ|² − ∫∫ρρ/r is −0.108513/a."""
     state = solve(Problem(cube(9, 32, 32, 32), terms=[Gravity(2)]), starts=1)

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from costs import slow
 from helpers import LATTICE, TRAP, cube
 from pytest import approx
 
@@ -57,6 +58,7 @@ def test_other_clouds_cut_by_their_boxes(problem):
     assert BoxWarning in map(type, quietly(problem, None).warnings)
 
 
+@pytest.mark.slow
 def test_the_papers_example_3_does_not_fit_at_high_speed():
     with pytest.warns(BoxWarning):
         solve(example3(0.9)[0], starts=1, tol=1e-2)
@@ -87,7 +89,7 @@ def test_gases_that_fill_their_box_by_right(problem):
     ("problem", "options"),
     [
         (Problem(cube(16, 32), LATTICE, 250), {}),
-        (Problem(cube(16, 48, 48), TRAP, 500, 0.7), {"starts": 2}),
+        slow(Problem(cube(16, 48, 48), TRAP, 500, 0.7), {"starts": 2}),
         (Problem(cube(8, 64), TRAP, -1e3), {}),  # in 1D, attraction never collapses
         (Problem(cube(6, 16, 16, 16), TRAP, -60, terms=[LeeHuangYang(8)]), {"starts": 1}),
     ],
@@ -113,7 +115,7 @@ def test_only_the_coarse_axis_is_refined_and_that_is_enough():
         Problem(cube(6, 64, 64), TRAP, -10),
         Problem(cube(6, 64, 64), TRAP, -5.9),
         Problem(cube(6, 32, 32, 32), TRAP, -12),
-        Problem(cube(5, 24, 24, 24), TRAP, 10, terms=[Dipolar(80)]),
+        slow(Problem(cube(5, 24, 24, 24), TRAP, 10, terms=[Dipolar(80)])),
         Problem(cube(6, 48, 48), TRAP, [[1, -30], [-30, 1]]),
         Problem(cube(6, 128), TRAP, 1, terms=[PowerLaw(-40, 6)]),
     ],

@@ -81,6 +81,7 @@ def profile(components, axis):
     return np.moveaxis(scaled, axis + 1, 0).reshape(scaled.shape[axis + 1], -1).max(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("experiment", "dimensions"), CASES.values(), ids=CASES)
 def test_the_grid_fits(experiment, dimensions):
     state = solve(experiment.problem(dimensions), starts=2, tol=1e-5)
@@ -92,6 +93,7 @@ def test_the_grid_fits(experiment, dimensions):
         assert abs(np.fft.fftfreq(points)[profile(spectrum, axis) > 1e-12]).max() > 0.5 / 3
 
 
+@pytest.mark.reference
 def test_a_supersolid():
     """The reference is for a grid of its own, on which it is 7e-6 above the limit of fine ones."""
     experiment = Experiment(
@@ -114,18 +116,21 @@ def test_a_gas_between_walls_is_given_a_box_that_holds_them():
     assert ((ends > 20) & (ends < 25)).all()
 
 
+@pytest.mark.slow
 def test_walls_far_from_the_origin_are_found():
     grid = rubidium(1e5, 0, "where((x - 50)^2 + y^2 + z^2 < 100, 0, inf)").problem().grid
     assert np.array(grid.box) == approx(np.array([(39, 61), (-11, 11), (-11, 11)]), abs=0.9)
     assert max(grid.shape) < 1.2 * min(grid.shape)
 
 
+@pytest.mark.slow
 def test_a_collapse_is_told_on_the_chosen_grid():
     problem = Experiment("Dy164", 2e4, 60, 100, **MAGNETIC).problem()
     with pytest.raises(NoGroundStateError, match="collapses"):
         solve(problem, starts=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("experiment", "axes"),
     [

@@ -124,6 +124,7 @@ def test_the_fluctuations_of_a_mixture(second, ratio):
     assert abs(excess) < 1e-5 if second == K41 else 0 < excess < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "between", "message"),
     [("Rb87", 10, "the ratio is 0.1,"), ("Na23", -85, "mass ratio of 3.78")],
@@ -183,6 +184,7 @@ def test_a_reduced_mixture_is_the_integral_over_its_frozen_axes(dimensions, fluc
         assert found == approx(potentials, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("trap", "dimensions"), [((50, 60, 3000), 2), ((50, 3000, 3000), 1)])
 def test_reduced_dipoles_and_fluctuations_agree_with_3d(trap, dimensions):
     experiment = Experiment(
@@ -280,6 +282,7 @@ def test_a_uniform_gas_on_a_given_grid():
     assert state.mu * experiment.energy_hz == approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "potential", [None, "0.01 * r^4", lambda x, y, z: np.hypot(x, y) ** 4 / 100]
 )

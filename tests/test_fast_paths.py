@@ -33,6 +33,7 @@ class CallsNumPy(Saturating):
         return np.asarray(super().potential(np.maximum(density, 0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "method"),
     [
@@ -90,6 +91,7 @@ def test_the_thread_count_does_not_change_a_bit():
     assert (one.psi == three.psi).all()
 
 
+@pytest.mark.slow
 def test_newton_steps_in_single_precision_reach_the_double_precision_answer(place):
     problem = Problem(cube(8, 64, 64, 64), TRAP + " + 1000 + 20 * sin(pi * x / 4)^2", 300)
     backend, seen = with_recorded_transforms(place)
@@ -123,6 +125,7 @@ def test_the_hessian_of_one_real_gas_works_out_its_diagonal_once(backend, model,
     assert np.array(results[0]) == approx(np.array(results[1]), abs=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_default_threads_respect_affinity_and_omp_num_threads():
     report = "import becalm; print(becalm.get_backend().threads)"

@@ -55,6 +55,7 @@ def test_refusal(text, message):
 PIECES = [*"xyri0129.+-*/^(),<= ²−", "sin(", "min(", "where(", "e9", "1e308"]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.text() | st.lists(st.sampled_from(PIECES), max_size=12).map("".join))
 def test_any_text_gives_a_number_or_a_value_error(text):

@@ -56,6 +56,7 @@ def test_in_1d_the_preconditioner_is_nearly_the_hessian_whatever_the_ends(bounda
     assert conditions(problem)[1] < 1.7
 
 
+@pytest.mark.slow
 def test_a_gas_that_turns_fast_is_preconditioned_in_its_frame():
     plain, preconditioned = conditions(Problem(cube(6, 24, 24), OVAL, 20, 0.9))
     assert preconditioned < plain / 16  # with the kinetic energy at rest, the gain is 13
@@ -147,6 +148,7 @@ def test_a_start_that_cannot_catch_the_best_is_dropped(place):
     assert counts[1] < counts[0] / 3
 
 
+@pytest.mark.slow
 def test_the_search_ends_once_the_best_has_stood_up_to_moves():
     def starts(**options):
         state = solve(Problem(cube(6, 40, 40), TRAP, 30, 0.6), tol=1e-3, **options)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from helpers import cube, inner, smooth_state
 from hypothesis import given
 from hypothesis import strategies as st
@@ -36,6 +37,7 @@ def test_the_energy_ignores_phase_and_mirrors_with_omega(beta, omega, seed, phas
     assert becalm.energy(problem.replace(omega=-omega), psi.conj()) == approx(energy, rel=1e-12)
 
 
+@pytest.mark.slow
 @given(betas, frequencies, frequencies, sizes, sizes, st.floats(-1e3, 1e3))
 def test_swapped_axes_and_a_shifted_potential(beta, wx, wy, nx, ny, shift):
     state, swapped = (

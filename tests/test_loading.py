@@ -47,6 +47,8 @@ def test_a_bad_backend_is_not_damage(path, backend, kind, message):
 @pytest.mark.parametrize(("library", "backend"), [("h5py", None), ("cupy", "cupy")])
 def test_a_missing_library_is_not_damage(path, monkeypatch, library, backend):
     monkeypatch.setitem(sys.modules, library, None)
+    # Once imported, as by `becalm info`, the backend's module would not look for CuPy again.
+    monkeypatch.delitem(sys.modules, "becalm._backends.cupy_backend", raising=False)
     with pytest.raises(ImportError, match=library):
         load(path, backend=backend)
 

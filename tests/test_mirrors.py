@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import MISCIBLE, TRAP, cube, host
+from closeness import assert_within
+from costs import slow
+from helpers import MISCIBLE, TRAP, cube
 from pytest import approx
 
 from becalm import (
@@ -49,14 +51,14 @@ def halved(monkeypatch):
             Problem(cube(7, 64, 64), [TRAP, "r^2"], MISCIBLE, terms=[Rabi(1), LeeHuangYang(5)]),
             (0, 1),
         ),
-        (Problem(cube(8, 80, 80, 80), BUMPS, 300), (0, 1, 2)),  # large enough for Newton's steps
+        slow(Problem(cube(8, 80, 80, 80), BUMPS, 300), (0, 1, 2)),  # enough for Newton's steps
     ],
 )
 def test_the_half_gives_the_whole_grids_state(backend, halved, problem, axes):
     state, whole = quietly(problem, None, backend=backend), quietly(problem, RLBFGS())
     assert halved == {axes}
     assert float(state.energy) == approx(whole.energy, abs=1e-12)
-    assert host(state.psi) == approx(whole.psi, abs=1e-8)
+    assert_within(state.psi, whole.psi, 1e-8)
 
 
 def test_the_whole_grid_has_nothing_left_to_do(monkeypatch):
@@ -110,6 +112,6 @@ def test_slp_takes_the_same_steps_on_the_halves_that_start_and_trap_share(method
     for item, (fast, plain) in enumerate(zip(halved, whole, strict=True)):
         assert abs(fast.psi - plain.psi).max() < 1e-13
         assert fast.history.relaxed_energy == approx(plain.history.relaxed_energy, abs=1e-12)
-        assert [s for s in seen if s.item == item][-1].psi == approx(fast.psi, abs=1e-15)
+        assert_within([s for s in seen if s.item == item][-1].psi, fast.psi, 1e-15)
     lopsided = quietly(problems[0], method, **options | {"initial": "exp(-r^2 / 4 + 1e-9 * x)"})
     assert lopsided.history.points[-1] == 192 * 91

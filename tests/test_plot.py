@@ -14,6 +14,7 @@ def panels(state):
     return {axes.get_title(): axes for axes in figure.axes if axes.get_title()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "titles"),
     [

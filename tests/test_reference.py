@@ -56,6 +56,7 @@ def test_an_ideal_gas_ignores_rotation(backend):
     assert float(state.energy) == approx(1, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "beta", "energy"),
     [(cube(6, 192, 192), -5.5, 0.26266895), (cube(6, 64, 64, 64), -4, 1.35382814)],
@@ -103,6 +104,7 @@ def test_the_dipolar_energy_of_a_gaussian_in_cigar_and_pancake_boxes(backend, as
     assert measured == approx(-1.5 * f * (density**2).sum() * grid.cell_volume, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_self_bound_droplet(backend):
     state = solve(
         Problem(cube(14, 64, 64, 64), 0, -300, terms=[LeeHuangYang(2500)]), backend=backend

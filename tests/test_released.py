@@ -134,8 +134,7 @@ def test_the_librarys_names_and_parameters():
     assert_still_offered(RECORD["library"], release.library_surface())
 
 
-def test_the_layers_names_and_parameters():
-    pytest.importorskip("torch")
+def test_the_layers_names_and_parameters(torch):
     assert_still_offered(RECORD["layer"], release.layer_surface())
 
 

@@ -49,8 +49,7 @@ def test_a_function_is_stored_as_its_values_with_settings_and_warnings(tmp_path)
 
 
 def test_xarray_opens_it(tmp_path):
-    import xarray
-
+    xarray = pytest.importorskip("xarray")
     state = solve(MODELS["rotating-rabi"], starts=1)
     save(state, tmp_path / "state.nc")
     with xarray.open_dataset(tmp_path / "state.nc", engine="h5netcdf") as data:
@@ -60,8 +59,7 @@ def test_xarray_opens_it(tmp_path):
 
 
 def test_every_variable_has_a_name_and_units_for_xarrays_plots(tmp_path):
-    import xarray
-
+    xarray = pytest.importorskip("xarray")
     path = tmp_path / "run.nc"
     with pytest.warns(becalm.ConvergenceWarning):
         solve(MODELS["rotating-rabi"], checkpoint=path, max_iterations=3)

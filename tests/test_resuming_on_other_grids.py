@@ -1,5 +1,9 @@
 """The coarse grids depend on the release and on the number of ranks. A checkpoint must not."""
 
+import shutil
+from functools import cache
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from helpers import TRAP, cube
@@ -24,15 +28,33 @@ def starts_in(history):
     return history.iteration[np.isnan(history.residual)]
 
 
+@pytest.fixture(scope="module")
+def interrupted(tmp_path_factory):
+    """A whole run, the iteration at which another was stopped, and the checkpoint of that one."""
+
+    @cache
+    def runs(phase, fewest):
+        (problem, options, moment), path = PHASES[phase], tmp_path_factory.mktemp("cut") / "run.nc"
+        with patch.dict(levels._FEWEST, {2: fewest}):
+            whole = solve(problem, **options)
+            last = moment(whole.history)
+            quietly(problem, checkpoint=path, callback=lambda s: s.iteration >= last, **options)
+        return whole, last, path
+
+    return runs
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("before", "after"), [(32, 54), (54, 32), (32, 200)])
 @pytest.mark.parametrize("phase", PHASES)
-def test_a_run_resumes_to_the_same_minimum(monkeypatch, tmp_path, phase, before, after):
+def test_a_run_resumes_to_the_same_minimum(
+    interrupted, monkeypatch, tmp_path, phase, before, after
+):
     """`before` and `after` are the fewest points on an axis. With 200 there is no coarse grid."""
-    (problem, options, moment), path = PHASES[phase], tmp_path / "run.nc"
+    (problem, options, _), (whole, last, original) = PHASES[phase], interrupted(phase, before)
+    path = shutil.copy(original, tmp_path)
     monkeypatch.setitem(levels._FEWEST, 2, before)
-    whole, shapes = solve(problem, **options), levels.coarser_shapes(problem.grid.shape, 1)
-    last = moment(whole.history)
-    quietly(problem, checkpoint=path, callback=lambda step: step.iteration >= last, **options)
+    shapes = levels.coarser_shapes(problem.grid.shape, 1)
     monkeypatch.setitem(levels._FEWEST, 2, after)
     assert levels.coarser_shapes(problem.grid.shape, 1) != shapes
     steps = []

@@ -20,6 +20,7 @@ def lowest():
     return solve(SMALL).energy
 
 
+@pytest.mark.reference
 @pytest.mark.parametrize(("row", "seed"), [(0, 1), (2, 0), (3, 3), (6, 4)])
 def test_the_lowest_known_rotating_states(row, seed):
     known = ROTATING[row]
@@ -44,12 +45,14 @@ def test_a_seed_gives_the_same_bits_and_the_minima_are_reported():
     assert len(solve(SMALL, starts=1).minima) == 1
 
 
+@pytest.mark.slow
 def test_the_other_sense_of_rotation(lowest):
     state = solve(SMALL.replace(omega=-0.6))
     assert state.energy == approx(lowest, abs=1e-6)
     assert list(find_vortices(state)[:, 2]) == [-1, -1]
 
 
+@pytest.mark.slow
 def test_a_trap_off_the_axis_obeys_kohns_theorem():
     omega, offset = 0.6, 1.5
     centre = offset / (1 - omega**2)
@@ -59,6 +62,7 @@ def test_a_trap_off_the_axis_obeys_kohns_theorem():
     assert state.energy == approx(centred.energy - omega**2 * offset * centre / 2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_quartic_trap_above_its_harmonic_frequency_finds_the_best_giant_vortex():
     problem = Problem(cube(5.5, 64, 64), "r^2 / 2 + r^4 / 8", 10, 1.7)
     rings = [solve(problem, initial=f"(x + i * y)^{m} * exp(-r^2)").energy for m in range(10, 17)]
@@ -74,6 +78,7 @@ def test_a_vortex_line_in_3d():
     assert state.angular_momentum == approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, RLBFGS()], ids=repr)
 def test_a_symmetric_start_does_not_stay_on_a_saddle(method):
     mixture = Problem(cube(16, 512), TRAP, [[100, 150], [150, 100]])
@@ -97,6 +102,7 @@ def test_a_rotating_mixture_of_equal_parts_is_no_worse_than_one_gas(lowest):
     assert mixture.energy <= lowest + 1e-6
 
 
+@pytest.mark.reference
 def test_the_lower_of_two_rows_of_droplets_wins(monkeypatch):
     """The plain cloud breaks into three droplets, and four lie lower.
 
@@ -133,6 +139,7 @@ def test_vortices_are_placed_finer_than_the_grid_and_noise_outside_is_ignored(ba
     assert find_vortices(solve(Problem(grid, TRAP), backend=backend)).shape == (0, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3])
 def test_a_ring_round_a_denser_component_gets_its_own_winding(seed):
     traps, beta = ["2 * (r - 5)^2", "r^2 / 2"], [[100, 5], [5, 10]]

@@ -85,6 +85,7 @@ def test_the_turns_end_in_a_minimum_and_not_a_maximum(start):
     assert len(torques) <= 9
 
 
+@pytest.mark.slow
 def test_a_lattice_needs_a_fraction_of_the_iterations(backend):
     start = solve(LATTICE.replace(omega=0.815), starts=2, tol=1e-3).psi
     plain = solve(LATTICE, RLBFGS(), initial=start, tol=1e-7)
@@ -94,6 +95,7 @@ def test_a_lattice_needs_a_fraction_of_the_iterations(backend):
         assert (state.history.points == 112**2).sum() < plain.iterations / 2
 
 
+@pytest.mark.slow
 def test_a_lattice_that_the_grid_pins_is_turned_into_place(monkeypatch):
     turns = record_calls(monkeypatch, LatticeDescent, "_turn")
     problem = Problem(cube(12, 96, 96), TRAP, 200, 0.75)
@@ -106,6 +108,7 @@ def test_a_lattice_that_the_grid_pins_is_turned_into_place(monkeypatch):
         assert solve(problem, RLBFGS(), initial=beside, tol=1e-5).energy > state.energy
 
 
+@pytest.mark.slow
 def test_the_phase_between_two_clouds_is_left_alone():
     """Its slope is far below the tolerance, and to follow it takes 6,000 iterations."""
     grid = Grid([(-12, 12), (-8, 8)], (128, 96))

@@ -1,9 +1,11 @@
 """The contract of `solve`, and awkward problems that have a right answer."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
+from closeness import assert_within
 from helpers import LATTICE, MODELS, TRAP, cube, host, inner, run_python
 from pytest import approx
 from scipy.linalg import circulant, eigvalsh
@@ -23,7 +25,7 @@ def test_every_backend_gives_numpys_answer_and_reports_it_truly(backend, model):
     problem = MODELS[model]
     state, expected = solve(problem, backend=backend, starts=1), solve(problem, RLBFGS())
     assert state.psi.device == backend.device
-    assert host(state.density) == approx(expected.density, abs=1e-7)
+    assert_within(state.density, expected.density, 1e-7)
     assert float(state.energy) == approx(expected.energy, abs=1e-12)
     assert sum(map(float, state.energies.values())) == approx(expected.energy, abs=1e-12)
     mu = host(becalm.chemical_potential(problem, state.psi))
@@ -186,6 +188,13 @@ def test_a_huge_beta_approaches_thomas_fermi():
     )
 
 
+@cache
+def lowest_level(grid, potential):
+    waves = np.fft.fftfreq(len(potential), grid.spacing[0])
+    kinetic = circulant(np.fft.ifft(2 * (np.pi * waves) ** 2).real)
+    return eigvalsh(kinetic + np.diag(potential), subset_by_index=(0, 0))[0]
+
+
 @pytest.mark.parametrize("method", [None, RLBFGS()], ids=repr)
 @pytest.mark.parametrize("initial", [None, "exp(-(x - 5)^2)"])
 @pytest.mark.parametrize(
@@ -202,8 +211,7 @@ def test_a_huge_beta_approaches_thomas_fermi():
 def test_linear_problems_against_dense_diagonalisation(potential, initial, method):
     grid = cube(12, 1024)
     state = quietly(Problem(grid, potential), method, initial=initial)
-    kinetic = circulant(np.fft.ifft(2 * (np.pi * np.fft.fftfreq(1024, grid.spacing[0])) ** 2).real)
-    exact = eigvalsh(kinetic + np.diag(state._origin.potential[0, 0]), subset_by_index=(0, 0))[0]
+    exact = lowest_level(grid, tuple(state._origin.potential[0, 0]))
     assert state.converged
     assert state.energy == approx(exact, abs=1e-8)
 
@@ -215,6 +223,8 @@ def test_a_result_can_be_pickled(backend):
 
 def test_importing_and_solving_load_no_heavy_library_and_change_no_global_state():
     run_python("""
+import os
+os.environ["OPENBLAS_NUM_THREADS"] = "2"
 import sys, warnings, numpy, scipy.fft, threadpoolctl, becalm
 def snapshot():
     drawn = numpy.random.get_state()[2]
@@ -227,6 +237,7 @@ assert not {"torch", "cupy", "matplotlib", "numba", "mpi4py"} & sys.modules.keys
 """)
 
 
+@pytest.mark.slow
 def test_a_blas_that_is_loaded_during_a_solve_is_held_to_one_thread_too():
     run_python("""
 import os

@@ -71,8 +71,7 @@ def path(tmp_path):
 
 
 def test_xarray_reads_the_modes_with_their_units(path):
-    import xarray
-
+    xarray = pytest.importorskip("xarray")
     with xarray.open_dataset(path, group="modes") as modes:
         assert modes.u_real.dims == ("mode", "x")
         assert modes.frequencies_real.units == "h × 2 Hz"

@@ -44,6 +44,7 @@ def test_the_dipole_modes_pattern_is_the_slope_of_the_density(phase, backend):
     assert_alike(axes.lines[0].get_ydata(), slope(LINE, host_psi(state) ** 2, 0))
 
 
+@pytest.mark.slow
 def test_components_share_their_scale_and_their_moment():
     state = solved(PLANE, beta=[[10, 3], [3, 8]], populations=[0.7, 0.3])
     dipole, against = dipole_modes(state, [1, 1]), np.reshape([1, -1], (2, 1, 1))
@@ -54,6 +55,7 @@ def test_components_share_their_scale_and_their_moment():
     assert_alike(values, against * slope(PLANE, state.density, 0), 1e-3)
 
 
+@pytest.mark.slow
 def test_each_slice_in_3d_shows_its_modes_nodes():
     grid = Grid([(-6, 6)] * 3, (24, 24, 24))
     state, (x, y, z) = solved(grid, beta=0), grid.coordinates()
@@ -92,6 +94,7 @@ def test_a_wave_into_an_empty_component_is_shown_by_u():
     assert_alike(np.array([line.get_ydata() for line in axes.lines]), state.density[[1, 0, 2]])
 
 
+@pytest.mark.slow
 def test_the_panels_are_capped_but_a_growing_mode_has_one():
     state = solved(LINE)
     frequencies = np.arange(20) + 0.3j * (np.arange(20) == 17)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from costs import slow
 from helpers import cube, host, number
 from pytest import approx
 from scipy.optimize import brentq
@@ -38,7 +39,7 @@ def energy_of(problem, start, **options):
     return number(state.energy)
 
 
-@pytest.mark.parametrize("start", [ODD, with_nodes([0.7], 3), with_nodes([-0.1], 0.4)])
+@pytest.mark.parametrize("start", [ODD, slow(with_nodes([0.7], 3)), with_nodes([-0.1], 0.4)])
 def test_a_dark_soliton(backend, start):
     assert energy_of(SOLITON, start, backend=backend) == approx(SOLITON_ENERGY, abs=1e-8)
 
@@ -51,6 +52,7 @@ def test_the_levels_of_the_oscillator(backend, count, width):
     assert found == approx(count + 0.5, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("beta", "count"), [(-10, 3), (50, 5), (500, 2), (3000, 1)])
 def test_nodes_are_kept_and_find_their_places(beta, count):
     problem = Problem(Grid([(-21, 21)], [1280]), "x^2 / 2", beta)
@@ -62,10 +64,10 @@ def test_nodes_are_kept_and_find_their_places(beta, count):
 @pytest.mark.parametrize(
     ("beta", "charge", "width", "shift", "energy"),
     [
-        (200, 1, 2, 0.5, 5.801414172),
-        (200, 2, 0.5, 0, 6.379696114),
-        (200, 5, 1, 0, 8.666022349),
-        (20, 2, 3, 0, 3.533270402),
+        slow(200, 1, 2, 0.5, 5.801414172),
+        slow(200, 2, 0.5, 0, 6.379696114),
+        slow(200, 5, 1, 0, 8.666022349),
+        slow(20, 2, 3, 0, 3.533270402),
         (0, 3, 2, 0, 4),
         (0, -4, 0.6, 0, 5),
     ],
@@ -109,6 +111,7 @@ def test_a_dark_ring_is_the_same_on_a_radial_grid(backend):
     assert flat == approx(radial, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_dark_ring_that_is_too_small_grows():
     start, grids = "(r^2 - 1) * exp(-r^2 / 2)", (cube(9, 96, 96), Grid.radial(9, 128))
     flat, radial = (energy_of(Problem(grid, "r^2 / 2", 500), start) for grid in grids)
@@ -136,7 +139,7 @@ def elliptic_mu(beta, length, lobes):
     [
         ("periodic", "sin(x) + 0.3", 2),
         ("periodic", "sin(2 * x) + 0.2 * cos(x)", 4),
-        ("dirichlet", "(x - 2) * (x - 3.7)", 3),
+        slow("dirichlet", "(x - 2) * (x - 3.7)", 3),
     ],
 )
 def test_solitons_on_a_ring_and_between_walls(backend, boundary, start, lobes):
@@ -274,12 +277,14 @@ def test_accuracy_keeps_the_node(grid):
     assert state.energy == approx(SOLITON_ENERGY, abs=2e-8)
 
 
+@pytest.mark.slow
 def test_accuracy_keeps_a_radial_node():
     start, poor = "(r^2 - 2) * exp(-r^2 / 4)", Problem(Grid.radial(5, 16), "r^2 / 2", 200)
     expected = energy_of(poor.replace(grid=Grid.radial(9, 128)), start)
     assert stationary(poor, start, accuracy=1e-8).energy == approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_run_can_be_stopped_and_resumed(tmp_path):
     start, path = with_nodes([0.7], 3), tmp_path / "run.nc"
     whole = stationary(SOLITON, start).iterations
@@ -305,6 +310,7 @@ def test_bad_starts(start, words):
         stationary(SOLITON, start)
 
 
+@pytest.mark.slow
 def test_a_node_that_heals_on_a_ring_is_warned_of():
     ring = Problem(Grid([(0, 20)], 128), 0, 20)
     with pytest.warns(ConvergenceWarning, match="uniform, and the start has a node"):

@@ -51,6 +51,7 @@ def test_a_saddle_is_left_whatever_the_tolerance(place, request, saddle, method,
     assert float(state.energy) < SADDLE - 0.1
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize(("limit", "tol"), [(0, None), (1, None), (3, None), (0, 1e-2), (1, 1e-2)])
 def test_a_run_that_was_cut_short_on_a_saddle_leaves_it_when_resumed(

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import pytest
 from helpers import TRAP, cube
 from test_cli import GOOD, run
+from threadpoolctl import threadpool_limits
 
 from becalm import BoxWarning, ConvergenceWarning, Problem, solve, sweep
 
@@ -19,23 +20,24 @@ def processes():
 
 @contextmanager
 def dask_cluster():
-    from distributed import Client, LocalCluster
-
+    distributed = pytest.importorskip("distributed")
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         yield client.get_executor()
 
 
 @pytest.fixture(scope="module")
 def searched_here():
-    return solve(SEARCHED, starts=14)
+    with threadpool_limits(2, "blas"):  # which must change no bit either
+        return solve(SEARCHED, starts=14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "engine",
     [lambda: ThreadPoolExecutor(2), processes, dask_cluster],
@@ -68,6 +70,7 @@ def test_failures_and_doubts_name_their_points():
     assert (caught[1].category, str(caught[1].message)[:12]) == (BoxWarning, "at beta=2000")
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_costs_no_other_result():
     potentials = [TRAP, lambda x: os._exit(1), TRAP, TRAP]
     with processes() as pool, pytest.warns(ConvergenceWarning, match="BrokenProcessPool"):
@@ -84,6 +87,7 @@ def test_mistakes_are_refused_before_any_work(values, options):
         sweep(SEARCHED, values, callback=pytest.fail, **options)
 
 
+@pytest.mark.slow
 def test_the_command_does_only_what_is_missing(tmp_path):
     file, folder = tmp_path / "scan.toml", tmp_path / "scan-sweep"
 

@@ -106,8 +106,7 @@ def path(content, tmp_path):
 
 
 def test_xarray_has_a_time_axis_with_units(path):
-    import xarray
-
+    xarray = pytest.importorskip("xarray")
     with xarray.open_dataset(path) as run:
         assert run.frames_imag.dims == ("time", "x")
         assert (run.rms.dims, run.populations.dims) == (("time", "axis"), ("time", "component"))

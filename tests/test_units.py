@@ -53,6 +53,7 @@ def test_every_model_at_any_scale(model, length):
     assert 0.7 < scaled.iterations / plain.iterations < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1e-6, 1e6])
 def test_the_search_and_its_vortices_at_any_scale(length):
     state = solve(trapped(length, 8, (96, 96), 100, 0.8), starts=4)

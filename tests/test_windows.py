@@ -1,10 +1,13 @@
 """Grids fitted to the cloud: they must change the time of a solve, and nothing else."""
 
 import json
+import shutil
+from functools import cache
 
 import h5py
 import numpy as np
 import pytest
+from closeness import assert_within
 from helpers import TRAP, cube, hamiltonian_of
 from pytest import approx
 
@@ -46,9 +49,10 @@ def test_a_state_leaves_its_window_exactly(backend):
     window, whole = Grid([(3, 13), (-5, 5)], (56, 56)), Grid([(-2, 18), (-10, 10)], (256, 320))
     psi = backend.asarray(landau_state(window, 3.0, (8, 0.3)))
     carried = resample(psi, Window(window, backend, 1, 3.0), Basis(whole, backend))
-    assert backend.to_host(carried) == approx(landau_state(whole, 3.0, (8, 0.3)), abs=1e-8)
+    assert_within(carried, landau_state(whole, 3.0, (8, 0.3)), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_search_leaves_out_the_empty_part_of_the_box(backend):
     state = solve(ROOMY, starts=4, backend=backend)
     assert float(state.energy) == approx(SEVEN_VORTICES, abs=1e-8)
@@ -57,6 +61,7 @@ def test_the_search_leaves_out_the_empty_part_of_the_box(backend):
     assert (state.history.points[searching].max() <= 48**2) == (backend.largest_batch < np.inf)
 
 
+@pytest.mark.slow
 def test_a_cloud_off_the_axis_is_the_centred_one_moved():
     """In a harmonic trap at x = a, the energy falls by a²Ω²/2(1 − Ω²)."""
     state = solve(
@@ -65,6 +70,7 @@ def test_a_cloud_off_the_axis_is_the_centred_one_moved():
     assert state.energy == approx(SEVEN_VORTICES - 0.32 / 0.36, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_each_item_of_a_batch_gets_its_own_windows():
     problems = [ROOMY, ROOMY.replace(omega=0.4)]
     together = solve_many(problems, starts=2)
@@ -81,19 +87,29 @@ def whole_run():
     return solve(ROOMY, starts=8)
 
 
-def stop_in(phase, whole, path):
-    starts = np.flatnonzero(np.isnan(whole.history.residual)) + 1
-    last = {"fitting": starts[0] - 1, "search": starts[3], "descent": starts[-1] + 5}[phase]
-    quietly(ROOMY, None, starts=8, checkpoint=path, callback=lambda s: s.iteration >= last)
+@pytest.fixture(scope="module")
+def stopped_in(whole_run, tmp_path_factory):
+    """The checkpoint of a run that was stopped in a phase, for tests to copy."""
+    starts = np.flatnonzero(np.isnan(whole_run.history.residual)) + 1
+
+    @cache
+    def checkpoint(phase):
+        last = {"fitting": starts[0] - 1, "search": starts[3], "descent": starts[-1] + 5}[phase]
+        path = tmp_path_factory.mktemp(phase) / "run.nc"
+        quietly(ROOMY, None, starts=8, checkpoint=path, callback=lambda s: s.iteration >= last)
+        return path
+
+    return checkpoint
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phase", ["fitting", "search", "descent"])
 @pytest.mark.parametrize("windows", [True, False])
 def test_a_run_resumes_with_its_windows_or_without(
-    whole_run, tmp_path, monkeypatch, phase, windows
+    whole_run, stopped_in, tmp_path, monkeypatch, phase, windows
 ):
     """A run on several ranks, or on a GPU, has none."""
-    stop_in(phase, whole_run, tmp_path / "run.nc")
+    shutil.copy(stopped_in(phase), tmp_path)
     if not windows:
         monkeypatch.setattr(type(get_backend()), "largest_batch", np.inf)
         assert not route.windows_pay(hamiltonian_of(ROOMY, get_backend()))
@@ -104,8 +120,8 @@ def test_a_run_resumes_with_its_windows_or_without(
 
 
 @pytest.mark.parametrize("fit", [[[[0, 999], [0, 8]]] * 2 + [[8, 8]], [1, 2], "wide"])
-def test_damaged_windows_are_refused(whole_run, tmp_path, fit):
-    stop_in("search", whole_run, path := tmp_path / "run.nc")
+def test_damaged_windows_are_refused(stopped_in, tmp_path, fit):
+    path = shutil.copy(stopped_in("search"), tmp_path)
     with h5py.File(path, "r+") as file:
         marks = file["resume"].attrs
         marks["bookmark"] = json.dumps(json.loads(marks["bookmark"]) | {"fit": fit})
@@ -113,6 +129,7 @@ def test_damaged_windows_are_refused(whole_run, tmp_path, fit):
         solve(ROOMY, starts=8, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_narrow_well_is_not_lost_to_a_fit_to_a_wide_one():
     trap = "0.02 * r^2 + min(((x + 3)^2 + y^2) / 8 + 1, 2 * ((x - 6)^2 + y^2) + 0.1)"
     problem = Problem(cube(10, 128, 128), trap, -5, 0.2)

@@ -77,6 +77,7 @@ def test_lbfgs_ends_at_round_off_when_asked_for_more(backend):
     assert true_residuals(MATRICES, reading.point.x).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_lbfgs_gives_up_where_it_cannot_move(backend):
     objective = Rayleigh(backend, MATRICES[:2], np.array([0 * np.eye(SIZE), np.eye(SIZE)]))
     assert lbfgs(objective.at(vectors(2)))[1].tolist() == [Stop.STALLED, Stop.CONVERGED]

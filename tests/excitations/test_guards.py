@@ -109,6 +109,7 @@ def test_a_table_in_hertz_and_progress(capsys):
     assert "converged" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_single_precision_keeps_a_slow_growth_or_warns():
     single, start = get_backend(dtype="float32"), "x * exp(-x^2 / 12)"
     wells = Problem(cube(12, 160), "(x^2 - 16)^2 / 128", 2)

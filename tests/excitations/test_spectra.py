@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from costs import slow, slow_except
 from dense_modes import dense_frequencies, jacobian
 from helpers import MODELS, OVAL, TRAP, Screened, cube, host
 from hypothesis import given, settings
@@ -67,6 +68,7 @@ def test_the_oscillator_has_each_level_as_often_as_it_should(grid, trap):
     assert (spectrum.zero_modes, spectrum.stable, spectrum.is_minimum) == (1, True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [
@@ -142,6 +144,7 @@ def test_the_modes_of_a_line(backend):
     assert spectrum.frequencies.dtype == spectrum.u.dtype == backend.complex_dtype
 
 
+@pytest.mark.slow
 def test_the_modes_of_a_disc_and_its_breathing():
     found = modes(Problem(cube(12, 128, 128), TRAP, 2490.8), 9).frequencies
     assert found[[0, 1, 2, 3, 6]] == approx([1, 1, 1.41758335, 1.41758335, 2], abs=1e-7)
@@ -163,6 +166,7 @@ def test_a_vortex_precesses(backend):
     assert (spectrum.stable, spectrum.is_minimum) == (True, False)
 
 
+@pytest.mark.slow
 def test_a_double_vortex_splits():
     rate = -2.04268429 + 0.1472693j
     radial = solve(Problem(Grid.radial(8, 64, winding=2), TRAP, 20))
@@ -190,6 +194,7 @@ def test_the_channels_of_a_sphere_are_the_oscillators_shells():
         assert found == approx(shell + np.array([0, 2, 4]), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_channels_of_a_dipolar_cylinder_are_the_modes_of_a_box():
     physics = {"potential": "(x^2 + y^2 + 2 * z^2) / 2", "beta": 15, "terms": [Dipolar(9)]}
     box = modes(Problem(cube(6, 32, 32, 36), **physics), 6).frequencies
@@ -203,6 +208,7 @@ def test_a_kernel_in_a_sphere_keeps_the_dipole_mode():
     assert modes(problem, 1, winding=1).frequencies == approx([1], abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("winding", "omega", "is_minimum"),
     [(1, 0.2, False), (1, 0.35, True), (0, 0.5, True), (0, 0.7, False)],
@@ -248,7 +254,9 @@ RICHER = {
 }
 
 
-@pytest.mark.parametrize("name", RICHER)
+@pytest.mark.parametrize(
+    "name", slow_except(RICHER, "immiscible", "field-beta", "hard-disc", "rabi")
+)
 def test_every_model_has_the_modes_of_its_jacobian(name, backend):
     problem, zero_modes = RICHER[name]
     expected = dense_frequencies(quietly(problem))[:8]
@@ -268,6 +276,7 @@ def test_u_and_v_solve_the_linearised_equation(name):
         assert (abs(u) ** 2 - abs(v) ** 2).sum() * state.problem.grid.cell_volume == approx(1)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(
     shape=st.sampled_from([(140,), (181,), (14, 14), (16, 13), (6, 6, 6)]),
@@ -294,6 +303,7 @@ def test_no_mode_is_missed_or_repeated(shape, beta, stretch, start, count):
 # Zero modes
 
 
+@pytest.mark.slow
 def test_a_lattice_may_turn_but_not_in_a_trap_that_is_slightly_oval():
     round_state = solve(Problem(cube(8, 80, 80), TRAP, 60, 0.75))
     turning = excitations(round_state, 2)
@@ -305,6 +315,7 @@ def test_a_lattice_may_turn_but_not_in_a_trap_that_is_slightly_oval():
     assert pinned.frequencies[1:] == approx(turning.frequencies, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_soft_modes_are_not_taken_for_zero_modes():
     """Kohn's mode in a trap that is barely there, and the Josephson mode of a faint coupling."""
     soliton = solve(Problem(cube(20, 256), "(0.002 * x)^2 / 2", -3), tol=1e-11)
@@ -327,6 +338,7 @@ def test_a_soliton_on_a_ring_is_no_minimum_though_no_mode_is_negative():
     assert spectrum.frequencies.real.min() > 0
 
 
+@pytest.mark.slow
 def test_a_soliton_may_tilt_in_a_round_trap():
     for points in (64, 65, 81):
         problem = Problem(Grid.cylindrical(7, (-8, 8), (32, points)), TRAP, 45)
@@ -342,6 +354,7 @@ def test_a_flat_band_does_not_grow():
         assert spectrum.frequencies == approx([-0.744, 0, 1], abs=1e-3)
 
 
+@pytest.mark.reference
 def test_a_dysprosium_tube_has_a_roton():
     """W. K. Wong's DipGPE data, doi 10.5281/zenodo.23181065."""
     length = 0.6409971
@@ -365,12 +378,12 @@ def test_a_dysprosium_tube_has_a_roton():
 @pytest.mark.parametrize(
     ("grid", "potential", "beta"),
     [
-        (cube(8, 128, 128), TRAP, 100),
-        (cube(8, 128, 130), "(x^2 + 9 * y^2) / 2", 0),
-        (cube(8, 128, 129), TRAP, [[60, 60], [60, 60]]),
-        (cube(8, 128, 128), f"{TRAP} + 12 * exp(-x^2) + 0.3 * y", 30),
+        slow(cube(8, 128, 128), TRAP, 100),
+        slow(cube(8, 128, 130), "(x^2 + 9 * y^2) / 2", 0),
+        slow(cube(8, 128, 129), TRAP, [[60, 60], [60, 60]]),
+        slow(cube(8, 128, 128), f"{TRAP} + 12 * exp(-x^2) + 0.3 * y", 30),
         (cube(math.pi, 128, 128), 0, 100),
-        (cube(5.5, 26, 26, 26), f"{TRAP} + 0.2 * z^2", 20),
+        slow(cube(5.5, 26, 26, 26), f"{TRAP} + 0.2 * z^2", 20),
     ],
 )
 def test_modes_by_parity_are_those_of_the_whole_grid(grid, potential, beta, backend, monkeypatch):

@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+from closeness import assert_within
 from families import WITHOUT_SLP, families
 from helpers import MODELS, TRAP, cube, smooth_state
 from mpi4py import MPI
@@ -31,7 +32,10 @@ def agree(problem, method=None, **options):
     assert list(map(type, spread.warnings)) == list(map(type, serial.warnings))
     assert len(set(COMM.allgather((float(spread.energy), spread.iterations, *spread.rms)))) == 1
     whole = spread.gather()
-    assert whole is None if COMM.rank else abs(whole) ** 2 == approx(serial.density, abs=1e-6)
+    if COMM.rank:
+        assert whole is None
+    else:
+        assert_within(abs(whole) ** 2, serial.density, 1e-6)
     return spread, serial
 
 

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from costs import slow, slow_except
 from helpers import MODELS, cube
 from recording import quietly, record_calls
 
@@ -53,7 +54,7 @@ def test_an_iteration_of_the_default_method(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "size"), [*product(EVERY, (1, 5)), ("At rest, 2D", 64), ("Rotating, 2D", 64)]
+    ("name", "size"), [*product(EVERY, (1, 5)), ("At rest, 2D", 64), slow("Rotating, 2D", 64)]
 )
 def test_transfers_also_where_the_preconditioner_is_renewed(name, size, monkeypatch):
     """From a poor start, on one grid. A step that is taken back and tried again counts as two."""
@@ -89,7 +90,7 @@ def test_an_slp_step_at_rest(name, order, dtype):
     assert mean[1:] == (0, 1)
 
 
-@pytest.mark.parametrize("name", BATCHES)
+@pytest.mark.parametrize("name", slow_except(BATCHES, "β", "A formula's numbers"))
 def test_a_batch_of_64_costs_little_more_than_its_slowest_item(name):
     problems, options = BATCHES[name]
     batch, slowest = batch_and_slowest(problems, **options)
@@ -104,6 +105,7 @@ def test_newton_steps_on_a_large_grid():
     assert (np.median(calls, axis=0) <= (30, 0, 1)).all()
 
 
+@pytest.mark.slow
 def test_the_benchmark_for_a_gpu_runs():
     solves, batch, set_up, device = gpu.timings(1, plane=32, solid=10)
     rows = [line.split("|") for line in solves.splitlines()[2:]]

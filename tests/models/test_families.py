@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 import pytest
+from closeness import assert_within
+from costs import slow_except
 from families import FAMILIES, WITHOUT_SLP, families
 from helpers import cube, host
 from pytest import approx
@@ -16,6 +18,9 @@ from becalm._backends import numpy_backend
 from benchmarks.paper_tables import quietly
 
 each_family = pytest.mark.parametrize("name", FAMILIES)
+each_family_at_length = pytest.mark.parametrize(
+    "name", slow_except(FAMILIES, "masses", "broken-axisymmetry", "sheet", "cylinder")
+)
 
 
 @cache
@@ -28,20 +33,20 @@ def test_every_backend_reaches_the_same_state(backend, name):
     state, expected = solve(solved(name).problem, backend=backend, starts=2), solved(name)
     assert state.converged
     assert float(state.energy) == approx(expected.energy, abs=1e-11)
-    assert host(state.density) == approx(expected.density, abs=1e-6)
+    assert_within(state.density, expected.density, 1e-6)
     assert sum(map(float, state.energies.values())) == approx(expected.energy, abs=1e-11)
     assert host(becalm.chemical_potential(state.problem, state.psi)).mean() == approx(
         expected.mu.mean(), abs=1e-6
     )
 
 
-@each_family
+@each_family_at_length
 def test_single_precision(single, name):
     state = solve(solved(name).problem, backend=single, starts=1)
     assert float(state.energy) == approx(solved(name).energy, abs=1e-5)
 
 
-@each_family
+@each_family_at_length
 def test_a_batch_ends_as_its_items_would_alone(backend, name):
     problems, steps = [FAMILIES[name](*each) for each in ((2.0, 3.0), (2.2, 2.9))], []
     assert_each_is_its_lone_solve(problems, starts=1, backend=backend, tol=1e-5)
@@ -61,7 +66,7 @@ def test_a_file_keeps_the_whole_problem(name, tmp_path):
         assert solve(loaded.problem).energy == approx(state.energy, abs=1e-11)
 
 
-@each_family
+@each_family_at_length
 def test_a_checkpoint_resumes_its_own_problem_and_no_other(name, tmp_path):
     problem, path = solved(name).problem, tmp_path / "checkpoint.nc"
     quietly(problem, None, checkpoint=path, max_iterations=4)
@@ -70,7 +75,7 @@ def test_a_checkpoint_resumes_its_own_problem_and_no_other(name, tmp_path):
     assert solve(problem, checkpoint=path).energy == approx(solved(name).energy, abs=1e-11)
 
 
-@each_family
+@each_family_at_length
 def test_error_covers_a_poor_grid_and_accuracy_mends_it(name):
     problem = solved(name).problem
     box = [(0.6 * lo, 0.6 * hi) for lo, hi in problem.grid.box]
@@ -83,7 +88,9 @@ def test_error_covers_a_poor_grid_and_accuracy_mends_it(name):
     assert abs(mended.energy - exact.energy) <= mended.error + exact.error < 1e-6
 
 
-@pytest.mark.parametrize("name", [name for name in FAMILIES if name not in WITHOUT_SLP])
+@pytest.mark.parametrize(
+    "name", slow_except([name for name in FAMILIES if name not in WITHOUT_SLP], "masses", "disc")
+)
 def test_slp_never_raises_its_energy_and_errs_as_tau_squared(name):
     problem, errors = solved(name).problem, []
     for tau in (0.04, 0.02):

@@ -14,6 +14,7 @@ from becalm import BoxWarning, Grid, Problem, Rabi, SpinExchange, SpinOrbit, Vec
 LINE, FREE = cube(16, 256), [[0, 0], [0, 0]]
 
 
+@pytest.mark.slow
 def test_stripes_against_an_independent_solver(backend):
     problem = Problem(LINE, TRAP, [[50, 30], [30, 50]], terms=[SpinOrbit(2), Rabi(1.5)])
     state = solve(problem, backend=backend)
@@ -21,6 +22,7 @@ def test_stripes_against_an_independent_solver(backend):
     assert host(state.populations) == approx([0.5, 0.5], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_spin_2_helix_is_a_scalar_gas():
     """The coupling can be gauged away, and m = ±2 along x makes both the best band and singlets.
 
@@ -40,6 +42,7 @@ def test_a_coupling_along_sz_is_a_gauge_and_keeps_the_populations(backend):
     assert state.mu.shape == (2,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("coupling", "detuning"), [(3.0, 0.0), (5.0, 0.4), (12.0, 0.0)])
 def test_a_ring_takes_the_best_plane_wave(coupling, detuning):
     """The interaction moves the wave by several turns from the band's minimum."""
@@ -72,6 +75,7 @@ def test_rashba_coupling_in_a_trap_against_the_oscillators_basis(backend):
     assert float(state.energy) == approx(np.linalg.eigvalsh(matrix)[0], abs=1e-8)
 
 
+@pytest.mark.reference
 @pytest.mark.parametrize(
     "gauge",
     [("-0.8 * y", "0.8 * x"), (0, "1.6 * x"), ("2 - 0.8 * y + y * cos(x)", "0.8 * x + sin(x)")],

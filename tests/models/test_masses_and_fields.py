@@ -54,6 +54,7 @@ def test_diffusion_under_rotation_has_the_landau_levels_of_each_mass():
     assert becalm.diffuse(problem, psi, 0.3) == approx(math.exp(-6 * 0.7 * 0.3) * psi, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", [87.0, 1.4e-25])
 def test_the_unit_of_mass_changes_nothing(mass):
     plain = Problem(cube(7, 64, 64), TRAP, 60, 0.7)

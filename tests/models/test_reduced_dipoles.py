@@ -116,6 +116,7 @@ def test_a_pancake_that_collapses_is_refused(backend, problem):
         solve(problem, backend=backend)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -256,6 +257,7 @@ def test_dipoles_in_the_plane_collapse_though_the_grid_is_coarser_than_the_width
         assert solve(problem).converged
 
 
+@pytest.mark.slow
 def test_a_free_droplet_settles_in_the_middle_and_does_not_creep():
     grid = Grid([(-2.6, 2.6), (-2.6, 2.6), (-7.8, 7.8)], (48, 48, 32))
     terms = [Dipolar(435), becalm.LeeHuangYang(165.7)]

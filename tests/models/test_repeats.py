@@ -252,6 +252,7 @@ def field_within_a_cylinder(grid, density, radius=27.0):
     return field[: grid.shape[0], : grid.shape[1]]
 
 
+@pytest.mark.reference
 def test_a_dysprosium_tube_is_a_supersolid():
     problem = dysprosium_tube((40, 64, 24))
     state = solve(problem, starts=2)
@@ -281,6 +282,7 @@ class SoftCore(PairTerm):
         return -0.14 * self.strength, self.strength
 
 
+@pytest.mark.slow
 def test_a_large_box_finds_the_crystal_of_the_cell_that_tiles_it():
     def energy(columns, rows):
         grid = Grid([(0, 1.51 * columns), (0, 1.51 * 3**0.5 * rows)], (12 * columns, 20 * rows))

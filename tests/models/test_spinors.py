@@ -75,6 +75,7 @@ def test_a_trapped_spinor_with_no_field_is_a_scalar_gas(backend, spin, c1, c2, b
     assert state.mu.ndim == 0
 
 
+@pytest.mark.slow
 def test_a_magnetised_gas_against_an_independent_solver(backend):
     problem = Problem(LINE, TRAP, 240, spin=1, magnetisation=0.4, terms=[SpinExchange(7.5)])
     state = solve(problem, backend=backend)
@@ -84,6 +85,7 @@ def test_a_magnetised_gas_against_an_independent_solver(backend):
     assert -np.diff(host(state.mu)) == approx([(up - down) / 2e-4] * 2, rel=1e-6)
 
 
+@pytest.mark.reference
 @pytest.mark.parametrize("seed", range(3))
 def test_a_long_gas_parts_into_domains(seed):
     """Mixed, it has at least qM + c₁M²/2V above the polar gas. A domain of m = 1 has less."""
@@ -113,6 +115,7 @@ def test_a_start_that_lacks_the_magnetisation_is_given_it():
     assert state.energy == approx(5.08, abs=1e-11)
 
 
+@pytest.mark.slow
 def test_a_rotating_ferromagnet_does_better_than_a_scalar_lattice():
     """A texture of spin carries the circulation with no empty cores (Mermin and Ho, 1976)."""
     scalar = Problem(cube(6.5, 40, 40), TRAP, 48, 0.5)
