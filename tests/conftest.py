@@ -26,6 +26,8 @@ PLACES = {
     "torch-cuda": ("torch", "cuda"),
     "cupy": ("cupy", None),
 }
+OWN = ("libraries", "cuda_on_host")  # the folders of tests that are for one library
+QUICK_ON_PRETEND_DEVICES = ("test_fft.py", "test_slp.py", "test_solve.py")
 
 
 def pytest_addoption(parser):
@@ -52,11 +54,15 @@ def pytest_ignore_collect(collection_path, config):
     return None
 
 
+@pytest.hookimpl(tryfirst=True)  # before the marks select
 def pytest_collection_modifyitems(config, items):
     if config.getoption("only_portable"):
-        own = ("libraries", "cuda_on_host")
         wanted = {"place", PLACES[config.getoption("backend")][0]}  # such as the fixture `torch`
-        items[:] = [i for i in items if wanted & {*i.fixturenames} or i.path.parent.name in own]
+        items[:] = [i for i in items if wanted & {*i.fixturenames} or i.path.parent.name in OWN]
+    if "fakecuda" in sys.modules:  # which has some 2000 kernels to compile for the whole suite
+        for item in items:
+            if item.path.parent.name not in OWN and item.path.name not in QUICK_ON_PRETEND_DEVICES:
+                item.add_marker("slow")
 
 
 def pytest_collection_finish():

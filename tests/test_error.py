@@ -67,21 +67,21 @@ def assert_honest(state, energy, within=100):
     assert true <= error <= max(within * true, 1e-8 * energy_scale(state))
 
 
-@pytest.mark.slow
+@pytest.mark.reference
 @pytest.mark.parametrize("name", KNOWN)
 def test_it_is_never_below_the_true_error(name):
     for true, error in measured(name):
         assert error + UNCERTAINTY >= true
 
 
-@pytest.mark.slow
+@pytest.mark.reference
 def test_it_is_tight_in_nine_cases_of_ten():
     rows = [row for name in KNOWN for row in measured(name)]
     assert len(KNOWN) >= 30
     assert np.mean([error <= max(100 * true, 1e-8) for true, error in rows]) >= 0.9
 
 
-@pytest.mark.slow
+@pytest.mark.reference
 def test_the_ample_grids_agree_with_an_independent_solver():
     computed = {"aliased-lattice": 86.92992442, "narrow-well": -116.73183, "vortices": 3.1903711}
     for name, energy in computed.items():

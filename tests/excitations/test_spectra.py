@@ -166,7 +166,7 @@ def test_a_vortex_precesses(backend):
     assert (spectrum.stable, spectrum.is_minimum) == (True, False)
 
 
-@pytest.mark.slow
+@pytest.mark.reference
 def test_a_double_vortex_splits():
     rate = -2.04268429 + 0.1472693j
     radial = solve(Problem(Grid.radial(8, 64, winding=2), TRAP, 20))
@@ -194,7 +194,7 @@ def test_the_channels_of_a_sphere_are_the_oscillators_shells():
         assert found == approx(shell + np.array([0, 2, 4]), abs=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.reference
 def test_the_channels_of_a_dipolar_cylinder_are_the_modes_of_a_box():
     physics = {"potential": "(x^2 + y^2 + 2 * z^2) / 2", "beta": 15, "terms": [Dipolar(9)]}
     box = modes(Problem(cube(6, 32, 32, 36), **physics), 6).frequencies
@@ -276,7 +276,7 @@ def test_u_and_v_solve_the_linearised_equation(name):
         assert (abs(u) ** 2 - abs(v) ** 2).sum() * state.problem.grid.cell_volume == approx(1)
 
 
-@pytest.mark.slow
+@pytest.mark.reference
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(
     shape=st.sampled_from([(140,), (181,), (14, 14), (16, 13), (6, 6, 6)]),

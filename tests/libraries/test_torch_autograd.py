@@ -2,6 +2,7 @@ import warnings
 
 import pytest
 import torch
+from costs import slow, slow_except
 from helpers import MISCIBLE, MODELS, OVAL, TRAP, Saturating, Screened, cube, smooth_state
 from pytest import approx
 from torch.autograd import gradcheck, gradgradcheck
@@ -47,6 +48,7 @@ def test_gradcheck_at_rest(leaf, grid):
     )
 
 
+@pytest.mark.slow
 def test_gradcheck_with_a_vortex_in_an_anisotropic_trap(leaf):
     grid = cube(7, 40, 40)
     x, y = grid.coordinates()
@@ -66,10 +68,12 @@ def test_gradcheck_with_a_vortex_in_an_anisotropic_trap(leaf):
         lambda a, b: MODELS["power-law"].replace(terms=[PowerLaw(a, 4), LeeHuangYang(b)]),
         lambda a, b: MODELS["dipolar"].replace(beta=6 * a, terms=[Dipolar(b, (1, 0, 2))]),
         lambda a, b: MODELS["power-law"].replace(terms=[PowerLaw(a, b)]),
-        lambda a, b: MODELS["dipolar"].replace(terms=[Dipolar(8, (a, 1, b))]),
-        lambda a, b: MODELS["dipolar"].replace(terms=[Dipolar(8, torch.stack([a, a * b, b]))]),
+        slow(lambda a, b: MODELS["dipolar"].replace(terms=[Dipolar(8, (a, 1, b))])),
+        slow(
+            lambda a, b: MODELS["dipolar"].replace(terms=[Dipolar(8, torch.stack([a, a * b, b]))])
+        ),
         lambda a, b: MODELS["rabi"].replace(terms=[Rabi(a, b)]),
-        lambda a, b: MODELS["rotating-rabi"].replace(terms=[Rabi(a, b)]),
+        slow(lambda a, b: MODELS["rotating-rabi"].replace(terms=[Rabi(a, b)])),
         lambda a, b: MODELS["mixture"].replace(beta=[[20, a], [a, 5 * b]]),
         lambda a, b: MODELS["mixture"].replace(
             beta=a * torch.tensor(MISCIBLE).to(a), potential=[TRAP, lambda x: b * x * x / 4]
@@ -167,7 +171,7 @@ def test_the_graph_does_not_grow_with_the_iterations(leaf):
     assert saved(1e-3) == saved(1e-12) > 0
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", slow_except(MODELS, "1d", "rotating", "walls", "rabi"))
 def test_the_operators_are_differentiable_twice(leaf, model):
     problem = MODELS[model]
 

@@ -3,6 +3,7 @@ import warnings
 
 import pytest
 import torch
+from costs import slow_except
 from helpers import MISCIBLE, MODELS, ROOT, TRAP, cube, run_python
 from recording import record_calls, with_recorded_transforms
 
@@ -84,7 +85,7 @@ def test_a_warm_start_carries_across_modes(traps, mode, monkeypatch):
 
 @pytest.mark.parametrize("method", [None, becalm.RLBFGS()], ids=repr)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", slow_except(MODELS, "1d", "rotating", "walls", "mixture"))
 def test_each_item_and_its_gradient_are_those_of_a_lone_solve(backend, model, dtype, method):
     problem, options = MODELS[model], {"method": method, "starts": 1}
     shared = {name: getattr(problem, name) for name in ("omega", "terms", "populations")}
@@ -217,6 +218,7 @@ def test_backward_works_when_every_item_has_failed():
     assert (trap.grad == 0).all()
 
 
+@pytest.mark.reference
 @pytest.mark.parametrize(
     ("script", "limit"), [("shape_ramp", 1e-5), ("shape_trap", 0.02), ("train_network", 0.08)]
 )

@@ -122,6 +122,7 @@ class Model(torch.nn.Module):
         return (density * self.x**2).sum(1) + solve(Problem(GRID, self.x**2, beta[0])).mu
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:torch")
 @pytest.mark.parametrize("whole_step", [False, True])
 def test_a_compiled_model_has_the_same_values_and_gradients(backend, whole_step):
