@@ -21,21 +21,18 @@ PLAIN = {
     for name, blocks in scripts()
     if name != "clusters.md" and (plain := list(takewhile(lambda b: not needs_torch(b), blocks)))
 }
-SLOW = (
-    *("vortices", "supersolid", "stripes", "quench"),
-    *(f"{name}.toml" for name in ("dipoles", "droplet", "rotation_sweep", "stripes", "tube")),
-    *(f"{name}.toml" for name in ("synthetic_field", "vortices")),
-)
+EXAMPLES = sorted(path.name for path in ROOT.glob("examples/*.toml"))
 LONG = ("droplet_array.toml", "dysprosium.toml", "example3.toml", "potassium_rubidium.toml")
-MARKS = dict.fromkeys(SLOW, pytest.mark.slow) | dict.fromkeys(LONG, pytest.mark.reference)
 
 
 def by_cost(names):
-    """As parameters of a test. Those that take a second or more are left out of a plain run."""
-    return [pytest.param(name, marks=MARKS.get(name, ())) for name in names]
+    """A plain run takes the pages of the guide, and leaves out the gallery and the examples."""
+    for name in names:
+        cost = pytest.mark.reference if name in LONG else pytest.mark.slow
+        yield pytest.param(name, marks=() if name.endswith(".md") else cost)
 
 
-@pytest.mark.parametrize("name", by_cost(PLAIN))
+@pytest.mark.parametrize("name", list(by_cost(PLAIN)))
 def test_python_in_the_pages(name, tmp_path, monkeypatch):
     monkeypatch.setattr(providers, "_USERS", {})  # a page registers an FFT
     run_blocks(PLAIN[name], tmp_path)
@@ -91,7 +88,7 @@ def test_problem_files_in_the_pages(text, tmp_path):
     run_problem_file(tmp_path / "problem.toml", tmp_path)
 
 
-@pytest.mark.parametrize("name", by_cost(sorted(p.name for p in ROOT.glob("examples/*.toml"))))
+@pytest.mark.parametrize("name", list(by_cost(EXAMPLES)))
 def test_examples(name, tmp_path):
     run_problem_file(ROOT / "examples" / name, tmp_path)
 
