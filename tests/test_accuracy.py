@@ -229,6 +229,7 @@ def test_a_hard_edge_is_named(name):
     assert math.prod(state.problem.grid.shape) < 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("omega", [0, 0.3])
 def test_a_kink_where_there_is_no_gas_costs_nothing(omega):
     ring = Problem(cube(12, 32, 2), "2 * (r - 6)^2", 300, omega)
@@ -259,6 +260,7 @@ def test_round_off_is_named(single):
     missed(Problem(cube(3, 16), TRAP), 1e-8, ResolutionWarning, "float32", 0.5, backend=single)
 
 
+@pytest.mark.slow
 def test_a_gas_that_nothing_confines_is_named():
     problem = Problem(cube(2, 64), "-3 * exp(-x^2)", 50)
     assert missed(problem, 1e-8, BoxWarning, "confine").problem is problem
@@ -268,6 +270,7 @@ def test_a_potential_that_ends_is_named():
     missed(Problem(Grid((-0.9, 0.9), 32), "-sqrt(1 - x^2)"), 1e-8, BoxWarning, "not finite")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "cause"),
     [

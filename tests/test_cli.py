@@ -91,6 +91,7 @@ def test_accuracy(tmp_path, monkeypatch, stated, flag):
     assert float(dense["box_x_hi"]) > float(ideal["box_x_hi"])
 
 
+@pytest.mark.slow
 def test_laboratory_units_in_the_summary():
     text = run("solve", ROOT / "examples" / "rubidium.toml").stdout
     assert all(unit in text for unit in ("µm", "Hz", "nK", "beta 4377.629"))
@@ -268,6 +269,7 @@ KEYS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("table", "needed", "others"), KEYS, ids=[row[0] for row in KEYS])
 def test_no_wrong_value_is_taken_for_a_bug(tmp_path, monkeypatch, table, needed, others):
     monkeypatch.setattr("becalm._cli.sweeping.draw_table", lambda *_: None)

@@ -125,6 +125,7 @@ def test_a_gas_bound_by_its_own_gravity():
     assert state.energy == approx(2 * -0.108513, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_below_the_threshold_an_own_term_gives_what_the_built_in_one_does():
     plane, space = Problem(cube(5, 64, 64), TRAP, -4), Problem(SPACE, TRAP, 10, terms=[Dipolar(12)])
     for built_in, own in (

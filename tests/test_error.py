@@ -192,6 +192,7 @@ def test_functions_that_cannot_be_asked_elsewhere():
         assert true <= error < 100 * true
 
 
+@pytest.mark.slow
 def test_a_loaded_state_whose_own_term_has_no_code(tmp_path):
     problem = MODELS["own-terms"]
     energy = quietly(problem.replace(grid=cube(12, 256))).energy

@@ -56,6 +56,7 @@ def test_the_chosen_grid_raises_no_warning(experiment, dimensions):
     assert solve(experiment.problem(dimensions), starts=1, tol=1e-5).warnings == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("trap", "dimensions"), [((10, 12, 2000), 2), ((10, 2000, 2500), 1)])
 def test_a_reduction_agrees_with_3d(trap, dimensions):
     experiment = Experiment("Rb87", 20, 100, trap)

@@ -72,6 +72,7 @@ def test_a_formula_sees_only_blocks_and_the_threads_share_them(monkeypatch, thre
     assert len(set(workers)) == threads
 
 
+@pytest.mark.slow
 def test_the_long_sums_of_the_optimiser_go_in_blocks(monkeypatch):
     backend, calls = get_backend(threads=2), record_calls(monkeypatch, numpy_backend, "in_blocks")
     random = np.random.default_rng(0)

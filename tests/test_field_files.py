@@ -130,6 +130,7 @@ def test_notes_as_people_write_them(tmp_path, text):
     assert list(read(written(tmp_path, text), LINE)) == [1.5, 2, 3, -4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slip", ["n/a", "NaN", "#N/A", "oops", "?", "-", "1.2.3", "1.#INF", "j"])
 @pytest.mark.parametrize("separator", [",", ";", "\t", " "])
 def test_a_cell_that_is_no_number_is_named(tmp_path, separator, slip):

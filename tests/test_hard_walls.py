@@ -30,6 +30,7 @@ def test_two_rooms_against_dense_diagonalisation(backend, method, initial):
     assert float(becalm.energy(state.problem, state.psi)) == approx(exact, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_the_disc_approaches_bessels_value_in_proportion_to_the_spacing():
     with pytest.warns(ResolutionWarning):
         errors = [

@@ -95,6 +95,7 @@ def test_coarse_grids_see_the_long_waves_of_noise():
     assert share == approx(len(x) / 2048, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_long_memory_pays_among_vortices():
     default, short = (solve(PAIR, RLBFGS(memory)).iterations for memory in (None, 1))
     assert default < 0.75 * short
@@ -128,6 +129,7 @@ def test_a_good_start_enters_on_a_grid_that_keeps_its_digits(backend):
     assert state.history.residual.max() < 1e-6
 
 
+@pytest.mark.slow
 def test_the_search_runs_on_the_coarsest_grid_that_resolves_the_vortices():
     def grid_of_the_starts(beta):
         history = solve(Problem(cube(8, 128, 128), TRAP, beta, 0.5), starts=2, tol=1e-3).history
@@ -167,6 +169,7 @@ def test_a_move_adds_or_removes_a_vortex(move, change):
     assert abs(np.vdot(moved, before)) < 0.99 * np.vdot(before, before).real
 
 
+@pytest.mark.slow
 def test_the_best_pattern_enters_the_final_at_other_angles_too(monkeypatch):
     calls = record_calls(monkeypatch, multistart._Search, "finalists")
     for potential in (TRAP, OVAL):  # in a round trap all angles are the same

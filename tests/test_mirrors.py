@@ -92,6 +92,7 @@ def test_each_item_of_a_batch_has_its_own_mirrors(halved):
     assert halved == {(0, 1), (1,)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last", [3, 12])
 def test_observers_see_the_whole_state_and_a_checkpoint_resumes(tmp_path, last):
     problem, steps, path = Problem(cube(8, 128, 128), TRAP, 300), [], tmp_path / "run.nc"
@@ -100,6 +101,7 @@ def test_observers_see_the_whole_state_and_a_checkpoint_resumes(tmp_path, last):
     assert solve(problem, checkpoint=path).energy == approx(6.637780708129, abs=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [SLP(0.01, 1), SLP(0.01, 2, "bound"), AdaptiveSLP(0.02, 0.01)])
 def test_slp_takes_the_same_steps_on_the_halves_that_start_and_trap_share(method):
     grid, seen = Grid([(-8, 8), (-8, 8)], (192, 180)), []

@@ -70,6 +70,7 @@ def test_accuracy_grows_the_box_until_the_images_are_gone(width):
     assert abs(state.energy - free_space_energy(width)) <= state.error <= 1e-9 * energy_scale(state)
 
 
+@pytest.mark.slow
 def test_between_walls_accuracy_says_that_it_was_not_reached():
     with pytest.warns(BoxWarning) as caught:
         solve(line(10.0, Grid((-6, 6), 48, "dirichlet")), accuracy=1e-9)

@@ -69,6 +69,7 @@ def test_a_quartic_trap_above_its_harmonic_frequency_finds_the_best_giant_vortex
     assert solve(problem).energy <= min(rings) + 1e-8
 
 
+@pytest.mark.slow
 def test_a_vortex_line_in_3d():
     problem = Problem(
         Grid([(-6, 6), (-6, 6), (-3.2, 3.2)], (32, 32, 20)), "(x^2 + y^2 + 9 * z^2) / 2", 60, 0.6
@@ -97,6 +98,7 @@ def test_an_attractive_gas_breaks_the_symmetry_of_a_double_well():
     assert abs(state.density[:96].sum() / state.density.sum() - 0.5) > 0.49
 
 
+@pytest.mark.slow
 def test_a_rotating_mixture_of_equal_parts_is_no_worse_than_one_gas(lowest):
     mixture = solve(SMALL.replace(beta=[[100, 100], [100, 100]]), starts=4, tol=1e-4)
     assert mixture.energy <= lowest + 1e-6
@@ -147,6 +149,7 @@ def test_a_ring_round_a_denser_component_gets_its_own_winding(seed):
     assert state.angular_momentum == approx(0.5 * 0.2 * 5**2, abs=1e-3)  # half the gas, at ΩR²
 
 
+@pytest.mark.slow
 def test_threads_that_share_out_the_starts_change_no_bit(monkeypatch):
     monkeypatch.setattr(trial, "_BATCH", 1)
     twins = record_calls(monkeypatch, NumPyBackend, "one_core")

@@ -80,6 +80,7 @@ def test_a_few_atoms_that_the_grid_does_not_resolve():
         solve(problem)
 
 
+@pytest.mark.slow
 def test_a_ring_has_one_vortex_with_the_whole_winding():
     state = solve(Problem(cube(12, 128, 128), "2 * (r - 6)^2", 300, 0.3))
     assert state.energy == approx(1.17937926, abs=1e-8)  # the lowest known

@@ -127,5 +127,6 @@ def test_a_misleading_stop_is_explained(problem, method, options, cause):
     assert re.search(cause, str(state.warnings[0]))
 
 
+@pytest.mark.slow
 def test_a_small_tau_holds_up_an_attractive_gas():
     assert solve(Problem(cube(8, 256), TRAP, -5), SLP(0.01)).energy == approx(-0.98001, abs=1e-5)

@@ -183,6 +183,7 @@ def test_a_spinor_in_one_state_is_a_scalar_gas(backend, options, start, c1):
     assert energy_of(problem, start, backend=backend) == approx(SOLITON_ENERGY, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_spinor_keeps_its_magnetisation_and_its_node():
     problem = SOLITON.replace(spin=1, magnetisation=0.3, terms=[SpinExchange(5)])
     state = stationary(problem, ["x * exp(-x^2 / 8)", "0", "exp(-x^2 / 8)"])
@@ -271,6 +272,7 @@ def test_the_error_is_that_of_this_state_also_after_loading(tmp_path):
         assert 1 <= state.error / abs(state.energy - SOLITON_ENERGY) < 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [Grid([(-5, 5)], [32]), Grid([(-40, 40)], [4096])], ids=repr)
 def test_accuracy_keeps_the_node(grid):
     state = stationary(SOLITON.replace(grid=grid), ODD, accuracy=1e-9)
@@ -298,6 +300,7 @@ def test_a_run_can_be_stopped_and_resumed(tmp_path):
     assert resumed.iterations <= whole + 2
 
 
+@pytest.mark.slow
 def test_a_tolerance_below_round_off():
     assert "round-off" in doubt_about(SOLITON, ODD, tol=1e-18)
 

@@ -119,6 +119,7 @@ def test_a_run_resumes_with_its_windows_or_without(
         assert (resumed.psi == whole_run.psi).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", [[[[0, 999], [0, 8]]] * 2 + [[8, 8]], [1, 2], "wide"])
 def test_damaged_windows_are_refused(stopped_in, tmp_path, fit):
     path = shutil.copy(stopped_in("search"), tmp_path)

@@ -265,6 +265,7 @@ def test_every_model_has_the_modes_of_its_jacobian(name, backend):
     assert (spectrum.zero_modes, spectrum.stable, spectrum.is_minimum) == (zero_modes, True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["magnetised", "droplet", "vortex"])
 def test_u_and_v_solve_the_linearised_equation(name):
     state = quietly(RICHER[name][0])
@@ -324,6 +325,7 @@ def test_soft_modes_are_not_taken_for_zero_modes():
     assert modes(ring, 1).frequencies == approx([(1e-5 * (1e-5 + 5)) ** 0.5], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_free_droplet_may_shift_in_the_first_channel():
     state = solve(Problem(Grid.radial(14, 80, dimensions=3), 0, -300, terms=[LeeHuangYang(900)]))
     assert [unwarned(state, 1, winding=n).zero_modes for n in range(3)] == [1, 1, 0]
@@ -346,6 +348,7 @@ def test_a_soliton_may_tilt_in_a_round_trap():
         assert (spectrum.zero_modes, spectrum.stable) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_flat_band_does_not_grow():
     state = stationary(Problem(cube(12, 256), TRAP, 30), "x * exp(-x^2 / 6)")
     for q in (0.01, 0.1, 0.2, 0.3):

@@ -54,7 +54,7 @@ def test_a_batch_ends_as_its_items_would_alone(backend, name):
     assert steps[:2] == [0, 1]
 
 
-@each_family
+@each_family_at_length
 def test_a_file_keeps_the_whole_problem(name, tmp_path):
     save(state := solved(name), tmp_path / "state.nc")
     loaded = pickle.loads(pickle.dumps(load(tmp_path / "state.nc")))
@@ -106,7 +106,7 @@ def test_slp_is_refused_where_nothing_bounds_its_energy(name):
         solve(solved(name).problem, AdaptiveSLP(0.1, 0.01))
 
 
-@each_family
+@each_family_at_length
 def test_fields_follow_the_blocks_of_a_large_grid(name, monkeypatch):
     expected = solved(name)
     monkeypatch.setattr(numpy_backend, "_BLOCK", expected.problem.grid.weights.size // 3)

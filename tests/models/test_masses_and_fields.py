@@ -96,6 +96,7 @@ def test_a_result_keeps_its_own_copy_of_a_field():
     assert becalm.energy(state.problem, state.psi) == approx(solve(Problem(LINE, TRAP, 30)).energy)
 
 
+@pytest.mark.slow
 def test_the_gas_finds_an_attraction_far_from_the_middle():
     """The soliton is much narrower than the well, so its energy is near −β²/24."""
     state = solve(Problem(cube(16, 512), 0, "-8 * exp(-((x - 9) / 3)^4) - 6 * exp(-(x / 3)^4)"))
@@ -218,6 +219,7 @@ def test_any_quartic_attraction_beyond_the_threshold_is_refused_in_2d(backend, o
         solve(Problem(cube(6, 48, 48), TRAP, **options), backend=backend)
 
 
+@pytest.mark.slow
 def test_immiscible_components_put_the_node_of_a_coupling_where_it_costs_least():
     problem = Problem(LINE, TRAP, [[50, 60], [60, 50]], terms=[Rabi("3 * tanh(x)", 0.5)])
     starts = [

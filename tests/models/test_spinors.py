@@ -102,6 +102,7 @@ def test_rabi_coupling_turns_a_spin_as_a_field_does():
     assert state.energy == approx(0.5 - 2 * 0.5, abs=1e-11)
 
 
+@pytest.mark.slow
 def test_slp_keeps_the_magnetisation_and_ends_where_the_gradient_is_normal():
     """Three components are filled, so any other way back to the constraint would end elsewhere."""
     problem = uniform(1, -1, p=0.5, q=0.4, magnetisation=0.5)
@@ -130,6 +131,7 @@ def test_a_ferromagnet_that_collapses_is_no_result():
         solve(Problem(cube(5, 48, 48), TRAP, 2, spin=1, terms=[SpinExchange(-12)]))
 
 
+@pytest.mark.slow
 def test_an_empty_component_has_no_vortices():
     terms = [SpinExchange(3), Zeeman(q=1)]
     state = solve(Problem(cube(6, 32, 32), TRAP, 30, spin=1, magnetisation=0, terms=terms))
@@ -158,6 +160,7 @@ def test_bad_input_names_its_cause(options, message):
         Problem(LINE, TRAP, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("magnetisation", [None, 0])
 def test_a_polar_gas_collapses_at_the_scalar_threshold(magnetisation):
     problem = Problem(
