@@ -24,6 +24,7 @@ from becalm import (
     ResolutionWarning,
     SpinExchange,
     SpinOrbit,
+    VectorPotential,
     evolve,
     solve,
 )
@@ -55,6 +56,7 @@ def time_in(caught):
         ({"dt": -0.1}, "dt must be greater than 0"),
         ({"dt": 1e-20}, "dt=1e-20 would take"),
         ({"damping": -0.1}, "damping must be 0, or at least"),
+        ({"keep": np.ones(2)}, "keep must be True or False"),
         ({"keep": "yes"}, "keep must be True or False"),
         ({"callback": 3}, "callback must be a function"),
         (
@@ -174,6 +176,32 @@ def test_a_cloud_that_passes_right_through_the_edge_is_seen():
     assert time_in(caught) == approx(0.85, abs=0.03)
 
 
+@pytest.mark.parametrize(
+    ("model", "start"),
+    [
+        ({"beta": np.zeros((2, 2)), "terms": [SpinOrbit(20)]}, ["exp(-x^2 / 8)", 0]),
+        ({"terms": [VectorPotential("20 * t")]}, "exp(-x^2 / 8)"),
+        ({"beta": np.zeros((2, 2))}, ["exp(-x^2 / 8)", "1e-2 * exp(-x^2 / 8 + 20 * i * x)"]),
+        ({}, "exp(-x^2 / 8) * (1 + 2e-2 * exp(20 * i * x))"),
+    ],
+)
+def test_so_is_one_that_drifts_through_it_or_a_faint_fast_part(model, start):
+    with pytest.warns(BoxWarning):
+        evolve(Problem(cube(20, 360 if "terms" not in model else 64), **model), start, 2)
+
+
+@pytest.mark.parametrize(
+    ("start", "grid", "kind"),
+    [
+        ("exp(-x^2 / 8) * (1 + exp(12 * i * x))", cube(20, 64), ResolutionWarning),
+        ("exp(-x^2) + exp(-(x - 14)^2)", cube(8, 128), BoxWarning),
+    ],
+)
+def test_a_state_that_the_new_grid_cannot_hold_is_warned_of(start, grid, kind):
+    with pytest.warns(kind, match="cannot hold the start"):
+        evolve(Problem(grid), evolve(Problem(cube(20, 256)), start, 0), 0)
+
+
 def test_the_wall_of_a_radial_grid_is_an_edge():
     with pytest.warns(BoxWarning, match="along r"):
         evolve(Problem(Grid.radial(8, 32)), "exp(-r^2 / 2)", 4)
@@ -228,6 +256,22 @@ def test_round_off_is_said_to_do_so():
     assert distance(LINE, run.psi, evolve(TRAPPED, CLOUD, 1).psi) < 3 * run.error < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::becalm.ConvergenceWarning")
+@pytest.mark.parametrize(("beta", "end", "tol"), [(100, 10, 1e-3), (20, 50, 1e-4), (100, 10, 1e-6)])
+def test_the_error_covers_the_round_off_of_single_precision(beta, end, tol):
+    state = solve(Problem(cube(12, 64), TRAP, beta), tol=1e-11)
+    run = evolve(state.problem, state, end, tol=tol, backend=becalm.get_backend(dtype="float32"))
+    exact = state.psi * np.exp(-1j * end * state.mu)
+    assert distance(state.problem.grid, run.psi, exact) < run.error < 1e-3
+    assert bool(run.warnings) == (run.error > tol)
+
+
+def test_a_field_in_single_precision_is_not_taken_for_one_that_jumps():
+    rounded = Problem(LINE, lambda x, t: x * x / 2 + x * np.float32(np.sin(t)))
+    ours, exact = (evolve(p, CLOUD, 1) for p in (rounded, Problem(LINE, "x^2 / 2 + x * sin(t)")))
+    assert distance(LINE, ours.psi, exact.psi) < 1e-6
+
+
 def test_errors_that_grow_are_met_with_finer_steps_and_each_time_is_reported_once():
     problem, seen = Problem(Grid([(0, 4)], [48]), beta=-10), []
     start, times = "1 + 0.01 * cos(pi * x / 2)", np.linspace(0, 6, 4)
@@ -264,7 +308,7 @@ def test_memory_does_not_grow_with_the_steps(dt):
         tracemalloc.stop()
         return run.steps, found
 
-    (few, small), (many, large) = peak(2), peak(12)
+    (few, small), (many, large) = peak(1), peak(24)
     assert many > 4 * few
     assert large < small + 20 * 2048 * 16  # the factors of a few more sizes of step
 
@@ -304,7 +348,7 @@ def test_an_interrupted_run_ends_as_the_unbroken_one(options, tmp_path, monkeypa
         ({"dt": 0.02}, "dt"),
         ({"initial": "exp(-x^2)"}, "initial"),
         ({"problem": Problem(LINE, "x^2 / 2 + t * x", 4)}, "beta"),
-        ({"problem": Problem(LINE, "x^2 / 2 + 2 * t * x", 3)}, "dependence on t"),
+        ({"problem": Problem(LINE, "x^2 / 2 + 2 * t * x", 3)}, "potential"),
     ],
 )
 def test_the_checkpoint_of_another_run_is_refused(change, name, tmp_path):
@@ -313,6 +357,16 @@ def test_the_checkpoint_of_another_run_is_refused(change, name, tmp_path):
     evolve(**call)
     with pytest.raises(ValueError, match=f"its {name} differs"):
         evolve(**call | change)
+
+
+def test_so_is_that_of_another_pulse(tmp_path):
+    def run(height):
+        problem = Problem(LINE, lambda x, t: x * x / 2 + height * x * (0.3 < t < 0.301))
+        return evolve(problem, CLOUD, 1, checkpoint=tmp_path / "run.nc")
+
+    run(10)
+    with pytest.raises(ValueError, match="its dependence on t differs"):
+        run(11)
 
 
 @pytest.mark.slow

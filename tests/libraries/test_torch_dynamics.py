@@ -1,5 +1,7 @@
 """Gradients through a real-time run, against finite differences."""
 
+import math
+
 import pytest
 import torch
 from families import families
@@ -62,6 +64,14 @@ def test_gradients_reach_the_start_and_every_parameter(family, damping):
 @pytest.mark.parametrize("family", ["masses", "ramp"])
 def test_gradients_pass_through_chosen_steps(family):
     assert_right_gradient(lambda p: loss(family, p, tol=1e-9))
+
+
+def test_the_steps_follow_a_control_that_is_still_zero():
+    """A force f moves the centre by ∫f(s) sin(T − s) ds. The tensor appears only with the pulse."""
+    height = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    problem = Problem(cube(8, 48), lambda x, t: x * x / 2 - (height * x if 2 < t < 2.5 else 0))
+    evolve(problem, "exp(-x^2 / 2)", 5).centre[-1, 0].backward()
+    assert float(height.grad) == approx(math.cos(2.5) - math.cos(3), rel=1e-5)
 
 
 def test_gradients_pass_from_a_solve_through_a_quench():

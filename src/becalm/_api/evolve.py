@@ -139,7 +139,7 @@ def evolve_quietly(
     """`evolve`, with its warnings left on the result and not issued."""
     require_problem(problem)
     require_observers(callback, progress)
-    if keep not in (True, False):
+    if getattr(keep, "ndim", 0) or keep not in (True, False):
         raise InputTypeError(f"keep must be True or False, got {shown(keep)}")
     if options.dt and times[-1] > _MOST_STEPS * options.dt:
         raise InputError(
@@ -147,7 +147,7 @@ def evolve_quietly(
         )
     with ExitStack() as stack:
         stack.enter_context(host.errstate(all="ignore"))  # the run checks that its state is finite
-        problem, source, motion = prepare_motion(problem, initial, options, backend)
+        problem, source, motion = prepare_motion(problem, initial, times[-1], options, backend)
         backend = source.basis.backend
         stack.enter_context(backend.ranks.together())
         stack.enter_context(backend.running(recording=motion.live is not motion.plain))

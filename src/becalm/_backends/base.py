@@ -213,6 +213,10 @@ class Backend:
         """Whether a gradient is being recorded for this value."""
         return False
 
+    def sensitivity(self, make: Callable[[], Array]) -> float:
+        """The derivative of what is made, along a fixed direction in all that it is made from."""
+        return 0.0
+
     def detach(self, array: Array) -> Array:
         return array
 

@@ -12,6 +12,7 @@ from becalm._backends.kernels.blocks import map_in_blocks
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
 from becalm._backends.pytorch.autograd import copies, refuse_tracing
 from becalm._backends.pytorch.precision import full_precision
+from becalm._backends.pytorch.sensitivity import sensitivity
 from becalm._backends.pytorch.updates import as_update
 from becalm._backends.settings import BorrowedSetting
 from becalm._errors import InputError
@@ -108,6 +109,9 @@ class TorchBackend(Backend):
 
     def tracks(self, value: object) -> bool:
         return isinstance(value, torch.Tensor) and value.requires_grad and torch.is_grad_enabled()
+
+    def sensitivity(self, make: Callable[[], Array]) -> float:
+        return sensitivity(make)
 
     def detach(self, array: Array) -> Array:
         return array.detach()

@@ -74,6 +74,13 @@ class PowerSpectrum:
             for modes, weights, energies, n in axes
         ]
 
+    def fastest(self, axis: int, share: float) -> float:
+        """The greatest wavenumber with this share of the greatest weight in its component."""
+        weights, half_waves = self._weights[axis], self._half_waves[axis]
+        peaks = weights.max(axis=2, keepdims=True)
+        held = ((weights > share * peaks) & (peaks > share * share)).any(axis=(0, 1))
+        return float(half_waves[held].max(initial=1)) * math.pi / self._grid.lengths[axis]
+
     def tail(self, shape: Sequence[int] | None = None) -> Tail:
         """The waves that a grid of this shape, by default the state's own, would barely hold."""
         found = host.empty((3, *self._weights[0].shape[:2], self._grid.ndim))

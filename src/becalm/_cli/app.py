@@ -118,7 +118,7 @@ def evolve(
         str | None, typer.Option(help="The times to report: 0,0.5,2 or stop=10,count=101.")
     ] = None,
     tol: Annotated[
-        float | None, typer.Option(help="The error allowed in the last state. By default, 1e-6.")
+        float | None, typer.Option(help="The error allowed in ψ at each time. By default, 1e-6.")
     ] = None,
     dt: Annotated[float | None, typer.Option(help="Take Strang steps of this size.")] = None,
     damping: Annotated[float | None, typer.Option(help="Let the gas lose energy.")] = None,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from becalm._api.evolve import checked_options, checked_times, evolve_quietly
-from becalm._api.pipeline.checkpoint import difference
+from becalm._api.pipeline.recording import other_run
 from becalm._api.plot import is_movie
 from becalm._backends.registry import get_backend
 from becalm._basis.basis import Basis
@@ -25,7 +25,6 @@ from becalm._cli.solving import (
 )
 from becalm._cli.summary import facts_of, facts_of_motion, text_of_motion
 from becalm._errors import InputError, NoGroundStateError
-from becalm._files.description import describe_problem
 from becalm._files.frames import FrameFile, frame_file, frames_path, require_disk
 from becalm._files.inputs.problem_file import listed_times
 from becalm._files.paths import same_file
@@ -125,10 +124,7 @@ class _Motion:
             return trial._origin.basis, None
         earlier, (facts, _) = read_progress(checkpoint, backend)
         call = {"times": self._times, **self._options._asdict()}
-        causes = [name for name, value in call.items() if facts.get(name) != value]
-        causes += [difference(trial.problem, trial._origin, earlier.problem, earlier._origin) or ""]
-        ours, theirs = (describe_problem(each.problem)["potential"] for each in (trial, earlier))
-        if cause := causes[0] or "potential" * (bool(ours and theirs) and ours != theirs):
+        if cause := other_run(trial.problem, trial._origin, call, earlier, facts):
             raise InputError(
                 f"checkpoint {str(checkpoint)!r} is of a run with another {cause!r}: delete it, "
                 "or name another file"

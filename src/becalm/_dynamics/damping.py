@@ -2,9 +2,8 @@
 
 from functools import partial
 
-from becalm._algorithms.section import Section
 from becalm._algorithms.sphere import Sphere
-from becalm._backends import Array, abs2, tiny
+from becalm._backends import Array, abs2
 from becalm._dynamics.driving import Driven, Timed
 from becalm._dynamics.flows import (
     Flow,
@@ -15,8 +14,7 @@ from becalm._dynamics.flows import (
     own_flows,
     spatial_flows,
 )
-
-_NEWTON_STEPS = 4  # for the multiplier of the magnetisation, from an error of one step's size
+from becalm._dynamics.norms import restored
 
 
 class Damping:
@@ -36,7 +34,6 @@ class Damping:
         return Parts(
             [nonlinear, *(partial(self._linear, flow) for flow in pointwise)],
             [partial(self._linear, flow) for flow in spatial_flows(driven)],
-            partial(self._restored, power=1),
         )
 
     def _linear(self, flow: Flow, psi: Array, tau: complex, time: float) -> Array:
@@ -57,32 +54,13 @@ class Damping:
             return self._sphere.project(psi, action)
 
         # What restores the norms is exp(γ∫μ), and so tells the phase exp(i∫μ) too.
-        psi = self._restored(psi, 1 + 1j / self._gamma)
+        psi = restored(self._sphere, psi, 1 + 1j / self._gamma)
         latest = slope(psi)
         total = basis.plus(psi, rate / 6, latest)
         for reach, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
             latest = slope(basis.plus(psi, reach * rate, latest))
             total = basis.plus(total, weight * rate, latest)
-        return self._restored(total, 1)
-
-    def _restored(self, psi: Array, power: complex) -> Array:
-        basis = self._sphere.space
-        logarithm = basis.backend.as_complex(self._logarithm(basis.dot(psi, psi)))
-        return basis.field(lambda psi, factor: factor * psi, psi, basis.xp.exp(power * logarithm))
-
-    def _logarithm(self, squares: Array) -> Array:
-        """Of the factors that restore the norms. With a magnetisation it is linear in m."""
-        sphere = self._sphere
-        xp, total, slope = sphere.space.xp, sphere.space.total, 0.0
-        if not sphere.pooled:
-            return -0.5 * xp.log(sphere.per_norm(squares + tiny(squares)))
-        if isinstance(sphere, Section):
-            for _ in range(_NEWTON_STEPS):
-                moments = sphere.offsets * squares
-                spread = total(sphere.offsets * moments) + sphere.space.backend.eps
-                change = -0.5 * sphere.offsets * total(moments) / spread
-                slope, squares = slope + change, squares * xp.exp(2 * change)
-        return slope - 0.5 * xp.log(total(squares))
+        return restored(self._sphere, total)
 
 
 def _decay(at: Timed, psi: Array, tau: complex, time: float) -> Array:

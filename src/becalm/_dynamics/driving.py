@@ -58,6 +58,7 @@ class Driven:
             for name, schedule in schedules_of(problem).items()
         }
         self._timed = _timed_terms(problem)
+        self.signals = lru_cache(maxsize=4096)(self._signals)  # a checkpoint reads them too
         makers = self._makers(0.0)
         if not is_rotating(problem.omega):
             del makers["omega"]
@@ -138,7 +139,7 @@ class Driven:
 
     # What the search for sudden changes follows
 
-    def signals(self, time: float) -> Array:
+    def _signals(self, time: float) -> Array:
         """On the host: a number for each thing that depends on t, which any change of it moves."""
         basis, found = self.basis, []
         for name, at in self._samplers.items():
@@ -150,6 +151,20 @@ class Driven:
             names = ", ".join([*self._samplers, *self._numbers])
             raise InputError(f"{names} must be finite, but is not at t = {time:g}")
         return signals
+
+    def sensitivities(self, time: float) -> list[float]:
+        """How each of those things would change with the tensors that it is made from."""
+        basis = self.basis
+
+        def projected(name: str) -> Array:
+            values = self._samplers[name].__wrapped__(time)
+            return basis.dot(
+                self._confined(values) if name == "potential" else values, self._weights
+            )
+
+        makers = [partial(projected, name) for name in self._samplers]
+        makers += [partial(at.__wrapped__, time) for at in self._numbers.values()]
+        return list(map(basis.backend.sensitivity, makers))
 
     @cached_property
     def _weights(self) -> Array:

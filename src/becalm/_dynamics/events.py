@@ -20,7 +20,40 @@ _FAINT = 1e-7  # of a signal's range; in a thousandth of the run, that is below 
 _NOISE = 1e3  # round-offs of a signal, after its eighth difference has grown them by about 100
 _MOST_SWITCHES = 1000
 _SUDDEN = 4  # halvings that a change must outlast, to count as a switch
+SINGLE = 2.0**-23
 CLOSE = 2.0**-44  # of the run: times that are one, and how far within a span its fields are read
+
+
+def _readings(signals: Signals, end: float) -> tuple[Array, Array]:
+    """The times, and the signals at each."""
+    times = host.linspace(0, end, _INTERVALS + 1)
+    times[[0, -1]] += CLOSE * end * host.array([1, -1])
+    return times, host.array([signals(t) for t in times.tolist()])
+
+
+def digest(signals: Signals, end: float) -> list[float]:
+    """A few numbers that tell one dependence on t from another, be it only by a pulse."""
+    values = _readings(signals, end)[1]
+    weights = 1.5 + host.cos(host.arange(len(values)) ** 2.0)
+    parts = host.array_split(weights[:, None] * values, 64)
+    found: list[float] = host.ravel([part.sum(axis=0) for part in parts]).tolist()
+    return found
+
+
+def glances(end: float) -> list[float]:
+    """A few times that cover a run, and that no period of a drive can match."""
+    return [0.0, *(end * (n * 0.5**0.5 % 1) for n in range(1, 16)), end]
+
+
+def _rounding(values: Array) -> Array:
+    """The noise of signals that were worked out in single precision, and 0 for the others.
+
+    Its higher differences grow, while those of a signal that the readings follow fall.
+    """
+    lower = abs(host.diff(values, _ORDER - 2, axis=0))[1:-1]
+    higher, size = abs(host.diff(values, _ORDER, axis=0)), abs(values).max(axis=0)
+    is_noise = (higher > lower) & (higher > 1e-10 * size) & (higher < 10 * _NOISE * SINGLE * size)
+    return host.where(is_noise.sum(axis=0) > _INTERVALS // 32, _NOISE * SINGLE * size, 0.0)
 
 
 class Events:
@@ -28,6 +61,7 @@ class Events:
 
     def __init__(self, end: float) -> None:
         self.switches: list[float] = []
+        self.are_rounded = False  # whether some field has only single precision
         self._end, self._longest = end, host.full(_INTERVALS, math.inf)
 
     def next_switch(self, time: float, until: float) -> float:
@@ -47,10 +81,10 @@ class Events:
 
     def scan(self, signals: Signals, eps: float) -> None:
         """`eps` is the precision of the signals."""
-        times = host.linspace(0, self._end, _INTERVALS + 1)
-        times[[0, -1]] += CLOSE * self._end * host.array([1, -1])
-        values = host.array([signals(t) for t in times.tolist()])
-        noise = _NOISE * eps * abs(values).max(axis=0) + 1e-300
+        times, values = _readings(signals, self._end)
+        rounding = _rounding(values)
+        noise = host.maximum(_NOISE * eps * abs(values).max(axis=0) + 1e-300, rounding)
+        self.are_rounded = bool(rounding.any())
         threshold = noise + _FAINT * host.ptp(values, axis=0)
         rough = (abs(host.diff(values, _ORDER, axis=0)) > threshold).any(axis=1)
         search = _Search(lambda t: signals(t) / noise, self._end, self.switches)

@@ -23,7 +23,6 @@ class Parts(NamedTuple):
 
     pointwise: list[Flow]
     spatial: list[Flow]
-    restore: Callable[[Array], Array] = lambda psi: psi  # the norms, after a sum of states
 
 
 def chosen(driven: Driven, wanted: Callable[[BoundTerm], object]) -> list[Key]:

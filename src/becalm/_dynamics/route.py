@@ -1,10 +1,11 @@
 """From a Hamiltonian and a start to a run: the choice of the scheme and of the steps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from becalm._algorithms.sphere import Sphere
-from becalm._backends import Array
+from becalm._backends import Array, host
 from becalm._dynamics.damping import Damping
 from becalm._dynamics.driving import Driven
 from becalm._dynamics.events import CLOSE, Events
@@ -22,7 +23,17 @@ class Motion(NamedTuple):
     live: Driven
     plain: Driven
     start: Array  # normalised
-    kept: Sphere  # the norms that damping keeps
+    kept: Sphere  # the norms that the motion keeps
+    doubts: tuple[Warning, ...] = ()  # about the start
+
+
+def _signals(motion: Motion, time: float) -> Array:
+    """A control that is 0 so far changes no field, but the steps must still follow its gradient."""
+    with motion.plain.basis.backend.running():
+        values = motion.plain.signals(time)
+    if motion.live is motion.plain:
+        return values
+    return host.concatenate([values, motion.live.sensitivities(time)])
 
 
 def run_of(
@@ -33,14 +44,15 @@ def run_of(
 
     def splitting(driven: Driven) -> Splitting:
         parts = Damping(gamma, motion.kept).split(driven) if gamma else split(driven)
-        return Splitting(basis, parts, scheme, CLOSE * end)
+        return Splitting(motion.kept, parts, scheme, CLOSE * end)
 
     live, events = splitting(motion.live), Events(end)
     with backend.running():
         plain = live if motion.live is motion.plain else splitting(motion.plain)
         watch = Watch(motion.plain, backend.detach(motion.start))
-        if end and not (dt or motion.plain.is_constant):
-            events.scan(motion.plain.signals, backend.eps)
+        watch.warnings += motion.doubts
+    if end and not (dt or motion.plain.is_constant):
+        events.scan(partial(_signals, motion), backend.eps)
 
     def steps(of: Splitting) -> Steps:
         if dt:

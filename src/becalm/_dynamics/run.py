@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 from becalm._backends import Array
 from becalm._basis.basis import Basis
-from becalm._dynamics.steps import Course, Steps
+from becalm._dynamics.steps import DRIFT, Course, Steps
 from becalm._dynamics.watch import Look, Watch
 from becalm._errors import ConvergenceWarning, InputError
 
 _LOST = 0.03  # the distance between two runs beyond which it no longer grows with their errors
 _MOST_SUBSTEPS = 16  # at order 6, from the error of a usual tolerance down to round-off
-_ROUND_OFFS = 10  # that a step adds to the error, at the least
 _AIM = 0.4  # of the tolerance, when the run begins again
 
 
@@ -115,14 +114,24 @@ class Run:
         watch, backend = self._watch, self._basis.backend
         while self.course.time < time and not (self._is_lost(self.course) and self._has_missed()):
             before = self.course
-            course = self._steps.advance(before, time, self._look(before))
-            seen = self._look(course)
+            course, seen = self._span(before, time)
             with backend.running():
                 watch.judge(seen, before.time, course.time, partial(self._steps.between, before))
                 if collapse := watch.collapse(seen, backend.detach(course.psi), course.time):
                     raise collapse
             self.course = course
             self._observer(course, False)
+
+    def _span(self, before: Course, until: float) -> tuple[Course, Look]:
+        """It is taken again if the cloud has gathered so much speed that it was too long."""
+        expected, steps = self._look(before), math.inf
+        while True:
+            course = self._steps.advance(before, until, expected)
+            seen, span = self._look(course), course.time - before.time
+            is_shortest = self._tol is None and course.steps >= steps
+            if span <= 2 * seen.crossing or is_shortest:
+                return course, seen
+            expected, steps = expected._replace(crossing=span / 3), course.steps
 
     def _think_again(self, times: Sequence[float]) -> None:
         attempts = (*self.verdicts.attempts, self._look_ahead(times))
@@ -178,7 +187,7 @@ def _next_attempt(
         # An error that grows exponentially is put off by equal times for equal factors.
         growth = order * finer * (end - last.lost_at) / gained if gained else math.inf
         error *= math.exp(min(growth, 100))
-    elif error < _ROUND_OFFS * eps * last.steps:
+    elif 2 * DRIFT * eps * last.steps > tol:  # which twice the steps would cost
         return 0, _ROUND_OFF
     elif before and before.lost_at == math.inf:
         order = min(order, math.log(before.error / last.error) / finer)

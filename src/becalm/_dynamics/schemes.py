@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
+from becalm._algorithms.sphere import Sphere
 from becalm._backends import Array
-from becalm._basis.basis import Basis
 from becalm._dynamics.flows import Parts
+from becalm._dynamics.norms import restored
 
 
 def _symmetric(*half: float) -> tuple[float, ...]:
@@ -66,23 +67,27 @@ def stages(times: Sequence[float], pointwise: int, spatial: int) -> list[Stage]:
 
 
 class Splitting:
-    def __init__(self, basis: Basis, parts: Parts, scheme: Scheme, margin: float) -> None:
+    def __init__(self, kept: Sphere, parts: Parts, scheme: Scheme, margin: float) -> None:
         """Fields are read at least `margin` within a span, on whose ends they may jump."""
-        self.order, self._basis, self._margin = scheme.order, basis, margin
-        self._flows, self._restore = [*parts.pointwise, *parts.spatial], parts.restore
+        self.order, self._kept, self._margin = scheme.order, kept, margin
+        self._flows = [*parts.pointwise, *parts.spatial]
         self._stages = stages(scheme.times, len(parts.pointwise), len(parts.spatial))
         self._weights = {n: _weight(n, scheme.counts) for n in scheme.counts}
 
     def __call__(self, psi: Array, start: float, span: float, count: int) -> Array:
-        """The state after a span of time, in so many equal steps."""
+        """The state after a span of time, in so many equal steps.
+
+        Round-off moves the norm steadily, as the same factors come again and again. Left alone,
+        that would shift μ, and so give the phase an error that grows as t².
+        """
         if len(self._weights) == 1:
-            return self._composed(psi, start, span, count)
-        basis, size = self._basis, span / count
+            return restored(self._kept, self._composed(psi, start, span, count))
+        basis, size = self._kept.space, span / count
         for step in range(count):
             total = 0 * psi
             for n, weight in self._weights.items():
                 total = basis.plus(total, weight, self._composed(psi, start + step * size, size, n))
-            psi = self._restore(total)
+            psi = restored(self._kept, total)
         return psi
 
     def _composed(self, psi: Array, start: float, span: float, count: int) -> Array:

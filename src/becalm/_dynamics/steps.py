@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from becalm._backends import Array
 from becalm._basis.basis import Basis
 from becalm._basis.tails import PowerSpectrum
-from becalm._dynamics.events import Events
+from becalm._dynamics.events import SINGLE, Events
 from becalm._dynamics.schemes import Splitting
 from becalm._dynamics.watch import Look
 from becalm._errors import InputError
@@ -14,11 +14,13 @@ from becalm._errors import InputError
 _BETWEEN_LOOKS = 32  # steps of a given size, so that looking costs about a twentieth of them
 _BETWEEN_PROBES = 8  # spans, unless the error grows faster than it may
 _LEAST = 1e-5  # of the tolerance: what any one span may add, however short it is
-_ROUND_OFFS = 50  # in one span
+_ROUND_OFFS = 50  # in a step of the companion, and the state's two
 _STABLE = 2 * math.pi  # the turn of the shortest wave in a step, below which nothing resonates much
 # By which a ripple may grow in a span. One that is too faint to show in the error would be lost.
 _FOLDINGS = 2.0
 _RETREAT = 0.6  # of a step that resonates
+# Round-offs that each step adds to both states alike. Up to 5.4 were seen, in single precision.
+DRIFT = 6
 _SHORTEST = 1e-13  # of the run
 
 
@@ -29,7 +31,7 @@ class Course(NamedTuple):
     companion: Array  # the same motion in steps twice as long; None for a given step
     time: float = 0.0
     steps: int = 0
-    error: float = 0.0  # the distance between those two
+    error: float = 0.0  # the distance between those two, and the round-off that they share
     size: float = math.inf  # of the next span
     ceiling: float = math.inf  # on that, which keeps short waves from resonating
     unprobed: int = _BETWEEN_PROBES  # spans since the local error was measured
@@ -101,11 +103,14 @@ class ChosenSteps:
         if course.size == math.inf:
             course = course._replace(size=1 / seen.scale)
         limit = min(seen.crossing, _FOLDINGS / seen.growth if seen.growth else math.inf)
+        jitter = 10 * SINGLE * seen.scale * self._events.are_rounded
         while True:
             longest = self._events.longest_step(
                 course.time, min(course.size, course.ceiling, limit)
             )
-            tried, is_good = self._attempt(course, _end_of_span(course.time, until, longest))
+            tried, is_good = self._attempt(
+                course, _end_of_span(course.time, until, longest), jitter
+            )
             if is_good:
                 return tried._replace(unprobed=_BETWEEN_PROBES) if tried.time == until else tried
             if tried.size < _SHORTEST * self._end:
@@ -117,19 +122,22 @@ class ChosenSteps:
                 size=tried.size, ceiling=tried.ceiling, unprobed=_BETWEEN_PROBES
             )
 
-    def _attempt(self, course: Course, end: float) -> tuple[Course, bool]:
+    def _attempt(self, course: Course, end: float, jitter: float) -> tuple[Course, bool]:
+        """`jitter` is the error of H that no step could lower."""
         start, span, count = course.time, end - course.time, course.substeps
         psi = self._live(course.psi, start, span, 2 * count)
         with self._basis.backend.running():
             companion = self._plain(course.companion, start, span, count)
-            error = self._distance(psi, companion)
             steps = course.steps + 2 * count
+            error = self._distance(psi, companion) + DRIFT * self._basis.backend.eps * steps
             moved = course._replace(
                 psi=psi, companion=companion, time=end, steps=steps, error=error
             )
             if error <= self._tol and course.held == start:
                 moved = moved._replace(held=end)
-            allowed = max(self._tol * max(span / self._end, _LEAST), self._noise)
+            allowed = max(
+                self._tol * max(span / self._end, _LEAST), self._noise * count, jitter * span
+            )
             is_steady = error - course.error <= allowed
             if is_steady and course.unprobed < _BETWEEN_PROBES:
                 return moved._replace(unprobed=course.unprobed + 1), True

@@ -24,7 +24,7 @@ class Look(NamedTuple):
 
     edges: Array  # the density there, over what is allowed
     tails: Array  # the share of the energy in the shortest waves, over what is allowed
-    crossing: float  # the time in which the cloud moves by its own width
+    crossing: float  # the time in which its fastest atoms move by its own width
     scale: float  # its kinetic and contact energy
     growth: float  # about the greatest rate at which the mean field could make a ripple grow
 
@@ -56,7 +56,7 @@ class Watch:
                 for axis, kind in enumerate(grid.boundary)
             ]
         )
-        edges = self._edge_densities(basis.density(start))
+        edges = self._edge_densities(self._profiles(basis.density(start)))
         self._allowed = host.where(edges > _OCCUPIED, math.inf, (_RISE * edges).clip(EDGE_DENSITY))
         self._allowed[:, hamiltonian.seams] = self._allowed[:, hamiltonian.seams].clip(
             max=_OCCUPIED
@@ -67,46 +67,49 @@ class Watch:
         basis, hamiltonian = self._driven.basis, self._driven.whole(time)
         spectrum, density = hamiltonian.spectrum(psi), basis.density(psi)
         contact = next(term for term in hamiltonian.terms if term.name == "interaction")
-        interaction, growth, *widths = basis.backend.fetch(
-            basis.backend.reshape(contact.energy(psi, density), (1, 1)),
-            basis.backend.reshape(_growth(hamiltonian, density), (1, 1)),
-            basis.extent(density)[1],
-        )[:, 0]
-        scale = float(spectrum.kinetic[0] + abs(interaction) + basis.lowest_kinetic)
-        tail = spectrum.tail()
+        numbers = contact.energy(psi, density), _growth(hamiltonian, density)
+        interaction, growth = basis.backend.fetch(*numbers)[:, 0].tolist()
+        scale = float(spectrum.kinetic[0]) + abs(interaction) + basis.lowest_kinetic
+        tail, profiles = spectrum.tail(), self._profiles(density)
         # An unresolved state ripples out to any edge.
         allowed = self._allowed.clip(min=min(tail.norm.sum(), RIPPLE))
         return Look(
-            (self._edge_densities(density) / allowed).max(axis=0),
+            (self._edge_densities(profiles) / allowed).max(axis=0),
             tail.kinetic[0].sum(axis=0) / scale / TAIL_ENERGY,
-            self._crossing(spectrum, host.array(widths)),
+            self._crossing(hamiltonian, spectrum, profiles),
             scale,
-            float(growth),
+            growth,
         )
 
-    def _edge_densities(self, density: Array) -> Array:
-        """Over the peak, by component and axis."""
+    def _profiles(self, density: Array) -> list[Array]:
+        """For each axis, the greatest density across it over the peak, by component."""
         basis = self._driven.basis
-        profiles = [
-            p[0] for p in basis.profiles(basis.total(density) if self._as_one else density, "max")
-        ]
-        peaks = profiles[0].max(axis=1)
+        profiles = basis.profiles(basis.total(density) if self._as_one else density, "max")
+        peaks = profiles[0][0].max(axis=1, keepdims=True)
         peaks[peaks * basis.volume < EMPTY] = math.inf
-        edges = [profile[:, [0, -1]].max(axis=1) for profile in profiles]
-        if basis.radial:  # where any state vanishes at the wall itself
-            edges[0] = profiles[0][:, -max(profiles[0].shape[1] // 16, 2) :].max(axis=1)
-        return host.stack(edges, axis=1) / peaks[:, None] * self._open
+        return [profile[0] / peaks for profile in profiles]
 
-    def _crossing(self, spectrum: PowerSpectrum, widths: Array) -> float:
-        """Looked at more rarely, a cloud could pass through an edge unseen."""
-        watched = self._open & (self._allowed < math.inf).any(axis=0)
-        if not watched.any() or self._has(BoxWarning):
-            return math.inf
-        kinetic = host.array([energies.sum() for energies in spectrum.kinetic_by_mode(0)])
-        speeds = (2 * (kinetic + self._driven.basis.lowest_kinetic) / self._masses) ** 0.5
-        return float(
-            (host.maximum(widths, self._driven.basis.grid.spacing) / speeds)[watched].min()
-        )
+    def _edge_densities(self, profiles: list[Array]) -> Array:
+        """By component and axis."""
+        edges = [profile[:, [0, -1]].max(axis=1) for profile in profiles]
+        if self._driven.basis.radial:  # where any state vanishes at the wall itself
+            edges[0] = profiles[0][:, -max(profiles[0].shape[1] // 16, 2) :].max(axis=1)
+        return host.stack(edges, axis=1) * self._open
+
+    def _crossing(
+        self, hamiltonian: Hamiltonian, spectrum: PowerSpectrum, profiles: list[Array]
+    ) -> float:
+        """Looked at more rarely, a part of the cloud could pass through an edge unseen."""
+        grid, found = self._driven.basis.grid, math.inf
+        watched = self._open & (self._allowed < math.inf).any(axis=0) & (not self._has(BoxWarning))
+        for axis in host.flatnonzero(watched).tolist():
+            rows = profiles[axis][profiles[axis].any(axis=1)]
+            extents = grid.spacing[axis] * rows.sum(axis=1) ** 2 / (rows * rows).sum(axis=1)
+            speed = spectrum.fastest(axis, EDGE_DENSITY) / self._masses
+            unit = host.eye(grid.ndim)[axis]
+            speed += sum(d.bounds(unit)[1] - d.bounds(0 * unit)[1] for d in hamiltonian.drifts)
+            found = min(found, float(extents.min(initial=math.inf) / speed))
+        return found
 
     def _has(self, kind: type[Warning]) -> bool:
         return any(isinstance(warning, kind) for warning in self.warnings)

@@ -263,8 +263,13 @@ def _from_state(state: GroundState | Trajectory, basis: Basis) -> Array:
         )
     if old.backend.ranks.size not in (1, backend.ranks.size):
         raise InputError("initial is spread over other MPI ranks: save it, and load it here")
-    source = basis_on(old.grid, backend, old.components)
-    psi = old.backend.reshape(state.psi, (1, old.components, -1))
+    return moved(old.backend.reshape(state.psi, (1, old.components, -1)), old, basis)
+
+
+def moved(psi: Array, old: Basis, basis: Basis) -> Array:
+    """A state on any other grid and backend, which keeps its number of components."""
+    backend = basis.backend
+    source = basis_on(old.grid, backend, psi.shape[1])
     if (old.radial, old.grid.ndim) != (basis.radial, basis.grid.ndim):
         rows = old.backend.ranks.collect(old.backend.to_host(old.unflat(psi))[0])
         values = converted(host.concatenate(rows, axis=1), old.grid, basis.grid)

@@ -8,20 +8,22 @@ from typing import Any
 from becalm._api.pipeline.checkpoint import Pace, difference, overlaps
 from becalm._api.pipeline.jobs import free_memory
 from becalm._backends import Array, host
+from becalm._dynamics.events import digest, glances
 from becalm._dynamics.observables import observed
 from becalm._dynamics.route import Motion
 from becalm._dynamics.run import Attempt, Run, Verdicts
 from becalm._dynamics.steps import Course
 from becalm._errors import InputError
+from becalm._files.description import describe_problem
 from becalm._files.paths import writable_path
 from becalm._files.trajectories import Extra, read_progress, write_trajectory
+from becalm._operators.instant import timed_fields
 from becalm._problem import Problem, mixture_size
 from becalm._result import shown_fields
 from becalm._trajectory import SERIES, Source, Trajectory
 
 _WORKING_FIELDS = 16  # that a run needs beside its frames
 _STATES = ("psi", "companion")
-_GLANCES = 16  # at the fields, to tell one function of t from another
 
 
 class Recording:
@@ -111,30 +113,44 @@ class Recording:
         )
 
 
+def other_run(
+    problem: Problem,
+    source: Source,
+    call: dict[str, Any],
+    earlier: Trajectory,
+    facts: dict[str, Any],
+) -> str | None:
+    """The name of an argument in which a run differs from a checkpoint's, its start apart."""
+    for name, value in call.items():
+        if facts.get(name) != value:
+            return name
+    ours, theirs = (describe_problem(each)["potential"] for each in (problem, earlier.problem))
+    if "potential" in timed_fields(problem) | timed_fields(earlier.problem) and ours != theirs:
+        return "potential"
+    return difference(problem, source, earlier.problem, earlier._origin)
+
+
 class Checkpoint:
     """A trajectory's file, with the two states and the numbers from which a run goes on."""
 
     def __init__(self, path: str | PathLike[str], recording: Recording) -> None:
-        basis, (live, plain, start, _) = recording.source.basis, recording.motion
+        basis, motion, end = recording.source.basis, recording.motion, recording.times[-1]
         self._recording, self._ranks = recording, basis.backend.ranks
         self._path, self._pace = writable_path(path, "checkpoint", self._ranks), Pace(self._ranks)
-        # Irregular times, which no period of a drive can match.
-        glances = recording.times[-1] * (host.arange(1, _GLANCES + 1) * 0.5**0.5 % 1)
-        actions = (live.whole(t)(start).values for t in [0.0, *glances.tolist()])
-        if live is not plain and any(map(basis.backend.tracks, actions)):
+        actions = (motion.live.whole(t)(motion.start).values for t in glances(end))
+        if motion.live is not motion.plain and any(map(basis.backend.tracks, actions)):
             raise InputError(
                 "checkpoint cannot be used with gradients, which a file does not keep: leave it "
                 "out, or call evolve under torch.no_grad()"
             )
+        self._call = {"times": recording.times, "keep": recording.keep}
+        self._call |= recording.source.options._asdict()
         with basis.backend.running():
-            self._call = {
-                "times": recording.times,
-                "keep": recording.keep,
-                **recording.source.options._asdict(),
-            }
             self._samples = {
-                "initial": overlaps(basis, basis.backend.detach(start)),
-                "dependence on t": [s for t in glances.tolist() for s in plain.signals(t).tolist()],
+                "initial": overlaps(basis, basis.backend.detach(motion.start)),
+                "dependence on t": []
+                if motion.plain.is_constant
+                else digest(motion.plain.signals, end),
             }
 
     def resume(self, run: Run) -> None:
@@ -155,12 +171,7 @@ class Checkpoint:
 
     def _difference(self, earlier: Trajectory, facts: dict[str, Any]) -> str | None:
         recording = self._recording
-        for name, value in self._call.items():
-            if facts.get(name) != value:
-                return name
-        if found := difference(
-            recording.problem, recording.source, earlier.problem, earlier._origin
-        ):
+        if found := other_run(recording.problem, recording.source, self._call, earlier, facts):
             return found
         slack = 1e4 * recording.source.basis.backend.eps
         for name, ours in self._samples.items():
