@@ -1,5 +1,5 @@
 site_name: becalm
-site_description: Ground states of Bose–Einstein condensates
+site_description: Ground states, spectra and dynamics of Bose–Einstein condensates
 use_directory_urls: false # so that the site can be read straight from disk
 exclude_docs: figures/
 

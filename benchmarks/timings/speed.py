@@ -131,11 +131,10 @@ def compare(cases, backends):
 
 
 def headline(gains):
-    worst, best = min(gains, key=gains.get), max(gains, key=gains.get)
     return (
         "- To a residual of 10⁻⁸, beside textbook preconditioned conjugate gradients: "
         f"**{gain(geometric_mean(gains.values()))}** the speed, as the geometric mean of all "
-        f"{len(gains)} cases, from {gain(gains[worst])} ({worst}) to {gain(gains[best])} ({best})."
+        f"{len(gains)} cases, from {gain(min(gains.values()))} to {gain(max(gains.values()))}."
     )
 
 

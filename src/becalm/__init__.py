@@ -1,4 +1,4 @@
-"""Ground states of Bose–Einstein condensates, on NumPy, PyTorch and CuPy arrays."""
+"""Ground states, spectra and dynamics of Bose–Einstein condensates, on NumPy, PyTorch and CuPy."""
 
 from importlib import import_module
 from typing import Any

@@ -151,6 +151,16 @@ def test_spin_mixing_keeps_the_magnetisation():
     assert np.ptp(run.populations[:, 1]) > 0.03
 
 
+@pytest.mark.parametrize("grid", [cube(7, 48, 48), Grid.radial(8, 40)])
+def test_a_cloud_keeps_its_size_in_micrometres_from_one_experiment_to_another(grid):
+    """In 2D a quarter of a period after a quench of the trap, the width has changed as 1/ω."""
+    before, after = (Experiment("Rb87", 200, 100, (hz, hz, 1000)) for hz in (20, 25))
+    state = solve(before.problem(dimensions=2, grid=grid))
+    run = evolve(after.problem(dimensions=2, grid=grid), state, [0, np.pi / 2], tol=1e-4)
+    width = state.rms[0] * before.length_um
+    assert run.rms[:, 0] * after.length_um == approx([width, 0.8 * width], rel=1e-3)
+
+
 def test_a_run_goes_on_from_another_and_from_any_grid():
     first = evolve(TRAPPED, CLOUD, 0.5)
     finer = TRAPPED.replace(grid=cube(10, 128))

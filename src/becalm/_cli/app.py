@@ -21,7 +21,7 @@ from becalm._files.trajectories import is_trajectory, opened_trajectory
 from becalm._version import __version__
 
 app = typer.Typer(
-    help="Ground states of Bose-Einstein condensates.",
+    help="Ground states, spectra and dynamics of Bose-Einstein condensates.",
     epilog=(
         "Exit status: 0 converged, 1 not converged or no ground state, 2 bad input or a lack of "
         "memory, a file or a package, 3 a bug in becalm."

@@ -1,5 +1,6 @@
 """From the user's problem and start to what a real-time run needs, on a backend."""
 
+from dataclasses import replace
 from typing import Any
 
 from becalm._algorithms.sphere import Sphere
@@ -37,6 +38,7 @@ from becalm._problem import (
     parameters,
     schedules_of,
     unchecked,
+    units_of,
 )
 from becalm._result import GroundState, flat_psi
 from becalm._trajectory import Source, Trajectory
@@ -55,7 +57,7 @@ def prepare_motion(
                 f"{name} is a function whose parameter t would get a coordinate. Give it one "
                 f"parameter for each of the grid's {problem.grid.ndim} axes, and then t."
             )
-    initial, given = checked_start(initial, problem)
+    initial, given = checked_start(_in_the_units_of(problem, initial), problem)
     values = [*leaves(problem.potential), *parameters(at_start(problem)), *given]
 
     functions = _functions_of_time(problem)
@@ -70,6 +72,19 @@ def prepare_motion(
             return prepared
 
     return on_its_backend(on, requested, [*values, *functions])
+
+
+def _in_the_units_of(problem: Problem, initial: Any) -> Any:
+    """Two experiments may have different units of length, and a cloud keeps its size in µm."""
+    if not isinstance(initial, GroundState | Trajectory):
+        return initial
+    old, new, basis = units_of(initial.problem), units_of(problem), initial._origin.basis
+    if not (old and new) or old.length_um == new.length_um:
+        return initial
+    ratio, grid = old.length_um / new.length_um, basis.grid
+    grid = grid._resized([(ratio * lo, ratio * hi) for lo, hi in grid.box], grid.shape)
+    origin: Any = initial._origin._replace(basis=basis.plain(grid))
+    return replace(initial, psi=initial.psi * ratio ** (-basis.dimensions / 2), _origin=origin)
 
 
 def _prepared(problem: Problem, basis: Basis, initial: Any, options: Options) -> Prepared:
