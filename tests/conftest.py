@@ -27,7 +27,9 @@ PLACES = {
     "cupy": ("cupy", None),
 }
 OWN = ("libraries", "cuda_on_host")  # the folders of tests that are for one library
-QUICK_ON_PRETEND_DEVICES = ("test_fft.py", "test_slp.py", "test_solve.py")
+# The stand-ins for a GPU take several times as long as NumPy, so there all other files are slow.
+QUICK_ON_PRETEND_DEVICES = ("test_fft", "test_slp", "test_solve")
+QUICK_ON_STRICT = (*QUICK_ON_PRETEND_DEVICES, "test_families", "test_operators", "test_terms")
 
 
 def pytest_addoption(parser):
@@ -59,9 +61,10 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("only_portable"):
         wanted = {"place", PLACES[config.getoption("backend")][0]}  # such as the fixture `torch`
         items[:] = [i for i in items if wanted & {*i.fixturenames} or i.path.parent.name in OWN]
-    if "fakecuda" in sys.modules:  # which has some 2000 kernels to compile for the whole suite
+    if (strict := config.getoption("backend") == "strict") or "fakecuda" in sys.modules:
+        quick = QUICK_ON_STRICT if strict else QUICK_ON_PRETEND_DEVICES
         for item in items:
-            if item.path.parent.name not in OWN and item.path.name not in QUICK_ON_PRETEND_DEVICES:
+            if item.path.parent.name not in OWN and item.path.stem not in quick:
                 item.add_marker("slow")
 
 
