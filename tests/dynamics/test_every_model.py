@@ -21,9 +21,12 @@ from becalm import (
     energy,
     evolve,
     find_vortices,
+    get_backend,
     solve,
 )
 from becalm._backends import numpy_backend
+from becalm._backends.fft import libraries
+from becalm._backends.kernels import blocks
 from becalm._dynamics import flows
 from becalm._model.formula import parse_formula
 from becalm._problem import has_fixed_total_only, mixture_size
@@ -195,6 +198,22 @@ def test_a_large_grid_takes_the_same_steps_in_blocks(name, damping, monkeypatch)
     monkeypatch.setattr(numpy_backend, "_BLOCK", 8 if PROBLEMS[name].grid.ndim == 1 else 64)
     monkeypatch.setattr(flows, "_SMALL", 0)
     assert run() == approx(whole, abs=1e-13)
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+@pytest.mark.parametrize("name", ["rotating-masses", "rashba", "rotating-3d", "sheet"])
+def test_a_large_grid_takes_the_same_steps_in_slabs(name, threads, monkeypatch):
+    def run(problem):
+        backend = get_backend(threads=threads)
+        return evolve(problem, start_of(name), 0.02, dt=0.02, backend=backend).psi
+
+    problems, calls = [PROBLEMS[name], PROBLEMS[name].replace(omega=0)], []
+    whole, filtered = list(map(run, problems)), libraries.PocketFFT.filtered
+    for module in (blocks, libraries, numpy_backend):
+        monkeypatch.setattr(module, "SLAB", 100)
+    monkeypatch.setattr(libraries.PocketFFT, "filtered", lambda *a: calls.append(a) or filtered(*a))
+    assert np.array(list(map(run, problems))) == approx(np.array(whole), abs=1e-13)
+    assert len(calls) >= 4
 
 
 def test_each_backend_turns_a_phase_as_the_exponential_does(backend):

@@ -242,6 +242,10 @@ class Backend:
             return formula(*fields)
         return self._in_blocks(lambda *f: Pass([formula(*f)]), fields).fields[0]
 
+    def update(self, formula: Callable[..., Array], fields: Sequence[Array]) -> Array:
+        """`field`, for a formula of many operations whose result is like its first argument."""
+        return self.field(formula, fields)
+
     def on_grid(
         self, formulas: Sequence[PointwiseFormula], axes: Sequence[Array]
     ) -> list[Mapped] | None:

@@ -8,11 +8,10 @@ import numpy as np
 
 from becalm._backends.base import Backend
 from becalm._backends.blas import one_blas_thread
-from becalm._backends.kernels.blocks import in_blocks, map_in_blocks
+from becalm._backends.kernels.blocks import ROW, SLAB, even_block, in_blocks, map_in_blocks, on_span
 from becalm._backends.kernels.pointwise import Array, Mapped, Pass, PointwiseFormula
 
 _BLOCK = 2**16  # points; the few temporaries of a formula then fit a core's cache
-_ROW = 256  # NumPy copies rows with gaps between them if they are shorter than its buffer
 _vecdot: Any = np.vecdot  # whose stubs lack keepdims
 
 
@@ -75,6 +74,18 @@ class NumPyBackend(Backend):
         if fields[0].shape[2] <= 2 * _BLOCK:
             return formula(*fields)
         return super().field(formula, fields)
+
+    def update(self, formula: Callable[..., Array], fields: Sequence[Array]) -> Array:
+        first = fields[0]
+        if first.size < SLAB:
+            return formula(*fields)
+        found, length = np.empty(first.shape, first.dtype), first.shape[2]
+
+        def work(span: slice) -> None:
+            found[..., span] = on_span(span, formula, fields)
+
+        in_blocks(work, length, even_block(length, first.size, self.threads), self.threads)
+        return found
 
     def turned(self, field: Array, rate: Array, time: Any) -> Array:
         """By the tangent of half the angle: NumPy has that in SIMD, but not a double's sine."""
@@ -174,7 +185,7 @@ class NumPyBackend(Backend):
             if array.flags.c_contiguous:
                 return np.multiply(array, factor, out=array)
             with np.errstate():  # which also restores the size of the buffer
-                np.setbufsize(_ROW)
+                np.setbufsize(ROW)
                 return np.multiply(array, factor, out=array)
         factor = np.broadcast_to(factor, array.shape)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from becalm._backends import Array, Transform, abs2
+from becalm._backends import Array, abs2
 from becalm._basis.basis import Basis
 from becalm._basis.spectral import Modes
 from becalm._dynamics.chebyshev import Chebyshev
@@ -60,7 +60,7 @@ def spatial_flows(driven: Driven) -> list[Flow]:
     keys, axes = chosen(driven, lambda term: term.dispersion), range(driven.basis.grid.ndim)
     groups: list[Sequence[int]] = [axes]
     if not all(driven.first[key].traits.uniform for key in keys):
-        groups = [[0], [1, *axes[2:]]]  # rotation is diagonal in y and kx, and in x and ky
+        groups = [[0], axes[1:]]  # rotation is diagonal in y and kx, and in x and ky
     at = driven.part(keys)
     waves: list[Flow] = [_Dispersion(driven.basis, at, group) for group in groups]
     return [*own_flows(driven, lambda term: term.drift), *waves]
@@ -76,34 +76,50 @@ def _phase(at: Timed, psi: Array, tau: complex, time: float) -> Array:
         field = field if coupling is None else field + coupling.diagonal()
         return basis.backend.turned(psi, field, -tau)
 
-    return basis.field(formula, psi, hamiltonian.background(psi).values)
+    return basis.backend.update(formula, (psi, hamiltonian.background(psi).values))
 
 
 class _Dispersion:
-    """Along some axes."""
+    """Along some axes. Its parts along them commute."""
 
     def __init__(self, basis: Basis, at: Timed, axes: Sequence[int]) -> None:
-        self._basis, self._at, self._modes = basis, at, Modes(basis, False, axes)
-        self._transform: Transform = self._modes.transform
-        self._factors: dict[complex, list[Array]] = {}
+        grid, backend = basis.grid, basis.backend
+        self._in_slabs = (
+            backend.fft.works_in_slabs(basis.points * basis.components)
+            and grid.ndim > 1
+            and set(grid.boundary) == {"periodic"}
+            and backend.ranks.size == 1
+        )
+        groups = [axes[1:], axes[:1]] if self._in_slabs and len(axes) == grid.ndim else [axes]
+        self._basis, self._at = basis, at
+        self._groups = [Modes(basis, False, group) for group in groups]
+        self._factors: dict[complex, list[list[Array]]] = {}
         self._of: Hamiltonian | None = None
 
     def __call__(self, psi: Array, tau: complex, time: float) -> Array:
-        basis, hamiltonian = self._basis, self._at(time)
+        hamiltonian, array = self._at(time), self._basis.unflat(psi)
         if hamiltonian is not self._of or len(self._factors) > _KEPT:
             self._of, self._factors = hamiltonian, {}
         if tau not in self._factors:
-            self._factors[tau] = self._built(hamiltonian, tau)
-        spectrum = self._transform.forward(basis.unflat(psi))
-        for factor in self._factors[tau]:
-            spectrum = basis.backend.scale(spectrum, factor)
-        return basis.flat(self._transform.inverse(spectrum))
+            self._factors[tau] = [self._built(hamiltonian, tau, modes) for modes in self._groups]
+        for modes, factors in zip(self._groups, self._factors[tau], strict=True):
+            array = self._filtered(array, modes, factors)
+        return self._basis.flat(array)
 
-    def _built(self, hamiltonian: Hamiltonian, tau: complex) -> list[Array]:
-        basis, modes = self._basis, self._modes
+    def _filtered(self, array: Array, modes: Modes, factors: list[Array]) -> Array:
+        backend = self._basis.backend
+        if self._in_slabs:
+            return backend.fft.filtered(array, tuple(axis + 2 for axis in modes.axes), *factors)
+        spectrum = modes.transform.forward(array)
+        for factor in factors:
+            spectrum = backend.scale(spectrum, factor)
+        return modes.transform.inverse(spectrum)
+
+    def _built(self, hamiltonian: Hamiltonian, tau: complex, modes: Modes) -> list[Array]:
+        basis = self._basis
         symbols = [term.dispersion for term in hamiltonian.terms if term.dispersion]
         energies = (added([along(modes, axis) for along in symbols]) for axis in modes.axes)
         first, *others = (basis.xp.exp(-1j * tau * basis.backend.as_complex(e)) for e in energies)
-        while others and (basis.points <= _SMALL or len(others) > 1):
+        while others and (basis.points <= _SMALL or self._in_slabs or len(others) > 1):
             first = first * others.pop(0)
         return [first, *others]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from becalm._backends.fft.providers import FFT, Axes
+from becalm._backends.kernels.blocks import ROW, SLAB, even_block, in_blocks
 from becalm._backends.kernels.pointwise import Array
 
 _DIVIDED = 2  # pocketfft's code for dividing by the length
@@ -89,6 +90,29 @@ class PocketFFT(SciPyFFT):
         if self._is_small(x, "FD"):
             return self._direct.c2r(x, axes, sizes[-1], False, _DIVIDED)
         return super().irfft(x, axes, sizes)
+
+    def works_in_slabs(self, size: int) -> bool:
+        return bool(size >= SLAB and self.threads > 1 and self._direct)
+
+    def filtered(self, x: Array, axes: Axes, factor: Array) -> Array:
+        """Each slab stays in one core's cache, and the threads meet once and not in each pass."""
+        across = next(axis for axis in range(2, x.ndim) if axis not in axes)
+        found, length, c2c = np.empty(x.shape, x.dtype), x.shape[across], self._direct.c2c
+
+        def work(span: slice) -> None:
+            place = (*[slice(None)] * across, span)
+            is_lines = axes == (x.ndim - 1,)
+            given = x[place] if is_lines else _with_longer_rows(x[place])
+            slab = c2c(given, axes, True, 0, found[place] if is_lines else given)
+            with np.errstate():  # which also restores the size of the buffer
+                np.setbufsize(ROW)
+                slab *= factor[place] if factor.shape[across] > 1 else factor
+            c2c(slab, axes, False, _DIVIDED, slab)
+            if not is_lines:
+                found[place] = slab
+
+        in_blocks(work, length, even_block(length, x.size, self.threads), self.threads)
+        return found
 
 
 def _rows_collide(x: Array, axes: Axes) -> bool:

@@ -46,6 +46,14 @@ class FFT:
     def irfft(self, x: Array, axes: Axes, sizes: Axes) -> Array:
         return self.functions.irfftn(x, s=sizes, axes=axes)
 
+    def works_in_slabs(self, size: int) -> bool:
+        """Whether it has a `filtered` for arrays of this size."""
+        return False
+
+    def filtered(self, x: Array, axes: Axes, factor: Array) -> Array:
+        """`ifft(factor * fft(x))` along some axes of the grid, in slabs across another."""
+        raise NotImplementedError
+
     def dct(self, x: Array, axis: int, sine: bool) -> Array:
         """The cosine or sine transform of type 2: the FFT of x beside its mirror image."""
         xp, n = self.xp, x.shape[axis]

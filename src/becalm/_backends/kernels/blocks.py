@@ -11,6 +11,9 @@ from becalm._backends.kernels.pointwise import Array, Mapped
 
 T = TypeVar("T")
 
+SLAB = 2**15  # complex points, which with a few temporaries fit a core's cache
+ROW = 256  # NumPy copies rows with gaps between them if they are shorter than its buffer
+
 _span: ContextVar[slice | None] = ContextVar("span", default=None)
 
 
@@ -32,6 +35,12 @@ def on_span(span: slice, evaluate: Callable[..., T], fields: Sequence[Array]) ->
 def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process, because a forked child inherits the pool without its threads."""
     return ThreadPoolExecutor(helpers, thread_name_prefix="becalm")
+
+
+def even_block(length: int, size: int, threads: int) -> int:
+    """Of an axis of an array of this size, so that each thread gets as many slabs."""
+    count = threads * -(-size // (SLAB * threads))
+    return -(-length // count)
 
 
 def in_blocks(work: Callable[[slice], T], length: int, block: int, threads: int) -> list[T]:
