@@ -4,6 +4,7 @@ It needs PyGPE: pip install --no-deps pygpe
 """
 
 import math
+from functools import partial
 from statistics import geometric_mean
 
 import numpy as np
@@ -14,6 +15,7 @@ from benchmarks.cases import cube
 from benchmarks.report import gain, import_pygpe, median_time, table, timed
 
 GOAL, RUNS = 1e-6, 5
+LOOSER = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, GOAL)
 # The half-width of the box, β before and after, the trap after, and the last time.
 QUENCHES = {
     "β from 100 to 200, to t = 1": (10, 100, 200, "(x * x + y * y) / 2", 1),
@@ -50,36 +52,36 @@ def quench(half, before, after, potential, end):
     slow, theirs = timed(lambda: pygpe_run(problem, trap, start, end, steps))
     if not 0.9 * GOAL < error(theirs) < 1.1 * GOAL:
         raise SystemExit(f"PyGPE's {steps} steps leave an error of {error(theirs):.1e}")
-    ours = error(becalm.evolve(problem, start, end, tol=GOAL).psi)
-    fast = median_time(lambda: becalm.evolve(problem, start, end, tol=GOAL), RUNS)
-    return slow / fast, [steps, f"{slow:.3g}", f"{fast:.3g}", f"{ours:.0e}", gain(slow / fast)]
+
+    def ours(tol):
+        return becalm.evolve(problem, start, end, tol=tol).psi
+
+    row, gains = [steps, f"{slow:.3g}"], []
+    for tol in (GOAL, next(tol for tol in LOOSER if error(ours(tol)) <= GOAL)):
+        fast = median_time(lambda tol=tol: ours(tol), RUNS)
+        gains.append(slow / fast)
+        row += [f"{tol:.0e}", f"{error(ours(tol)):.0e}", f"{fast:.3g}", gain(gains[-1])]
+    return gains, row
 
 
 def step_cost(shape):
     """Of one step, less the set-up, over that of a bare transform and its inverse."""
     problem = becalm.Problem(cube(8, *shape), "r^2 / 2", 50)
     start, backend = becalm.solve(problem).psi + 0j, becalm.get_backend()
-    steps, axes = max(2**25 // start.size, 64), tuple(range(len(shape)))
+    steps, axes = max(2**24 // start.size, 64), tuple(range(len(shape)))
 
     def run(count):
-        return median_time(lambda: becalm.evolve(problem, start, count * 1e-4, dt=1e-4), RUNS)
+        return timed(lambda: becalm.evolve(problem, start, count * 1e-4, dt=1e-4))[0]
 
-    def pair(forward, inverse):
-        def repeat():
-            for _ in range(steps):
-                inverse(forward(start))
+    def pairs(forward, inverse):
+        return timed(lambda: all(inverse(forward(start)) is not None for _ in range(steps)))[0]
 
-        return median_time(repeat, RUNS) / steps
-
-    step, workers = (run(steps + 1) - run(1)) / steps, {"workers": backend.threads}
-    scipys = pair(lambda x: scipy.fft.fftn(x, **workers), lambda x: scipy.fft.ifftn(x, **workers))
-    ours = pair(lambda x: backend.fft.fft(x, axes), lambda x: backend.fft.ifft(x, axes))
-    return [
-        "×".join(map(str, shape)),
-        f"{1e3 * step:.3g}",
-        f"{step / scipys:.2f}",
-        f"{step / ours:.2f}",
-    ]
+    scipys = [partial(f, workers=backend.threads) for f in (scipy.fft.fftn, scipy.fft.ifftn)]
+    own = [partial(f, axes=axes) for f in (backend.fft.fft, backend.fft.ifft)]
+    # In turns, so that the machine's load falls on all three alike.
+    turns = [(run(steps + 1) - run(1), pairs(*scipys), pairs(*own)) for _ in range(RUNS)]
+    step, *bare = np.median(turns, axis=0) / steps
+    return ["×".join(map(str, shape)), f"{1e3 * step:.3g}", *(f"{step / t:.2f}" for t in bare)]
 
 
 def measure():
@@ -87,10 +89,10 @@ def measure():
     rows = [step_cost(shape) for shape in [(128, 128), (256, 256), (512, 512), (64, 64, 64)]]
     yield "strang-step", table(header, rows, f"Times are medians of {RUNS} runs.")
     found = {name: quench(*case) for name, case in QUENCHES.items()}
-    header = ["Quench", "PyGPE's steps", "PyGPE, s", "becalm, s", "becalm's error", "Gain"]
+    header = ["Quench", "PyGPE's steps", "PyGPE, s", *["`tol`", "Error", "s", "Gain"] * 2]
     note = f"Times are of one run for PyGPE, and medians of {RUNS} for becalm."
     yield "dynamics", table(header, [[name, *row] for name, (_, row) in found.items()], note)
-    gains = [ratio for ratio, _ in found.values()]
+    gains = [ratios[0] for ratios, _ in found.values()]
     yield (
         "headline",
         (

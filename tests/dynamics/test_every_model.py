@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from costs import slow_except
 from families import families
 from helpers import MISCIBLE, MODELS, TRAP, Saturating, Screened, cube, host
 from motions import distance, integrated, moving_state
@@ -76,7 +77,7 @@ def truth(name, damping):
 
 
 @pytest.mark.parametrize("damping", [0, 0.3])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", slow_except(PROBLEMS, "masses", "magnetised", "walls-and-spin"))
 def test_the_default_meets_its_tolerance(name, damping):
     problem = PROBLEMS[name]
     run = evolve(problem, start_of(name), [0, END], damping=damping)
@@ -93,7 +94,7 @@ def test_the_default_meets_its_tolerance(name, damping):
 
 
 @pytest.mark.parametrize("damping", [0, 0.3])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", slow_except(PROBLEMS, "masses", "magnetised", "walls-and-spin"))
 def test_a_given_step_has_order_2(name, damping):
     problem = PROBLEMS[name]
     runs = (evolve(problem, start_of(name), END, dt=END / n, damping=damping) for n in (8, 16))
@@ -143,7 +144,7 @@ def alone(formula, t):
     return formula.format(t) if t == "t" else float(parse_formula("", formula.format(t), 0)())
 
 
-@pytest.mark.parametrize("name", TIMED)
+@pytest.mark.parametrize("name", slow_except(TIMED, "beta"))
 def test_each_parameter_may_depend_on_the_time(name):
     problem = TIMED[name]("t")
     start = evolve(problem, moving_state(problem), 0).psi
@@ -169,6 +170,7 @@ def test_single_precision(single):
     assert distance(problem.grid, run.psi, truth("masses", 0)) < 1e-4
 
 
+@pytest.mark.slow
 def test_damping_relaxes_to_the_ground_state():
     state = solve(MODELS["1d"])
     run = evolve(state.problem, "exp(-x^2)", [11, 12], damping=1, tol=1e-4, keep=True)

@@ -249,6 +249,7 @@ def test_a_collapse_ends_the_run_and_keeps_what_came_before(dt, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::becalm.ResolutionWarning")
+@pytest.mark.slow
 def test_chaos_is_said_to_put_the_tolerance_out_of_reach():
     """A uniform attractive gas breaks up at the rate |β|n = 10, from whatever round-off."""
     problem = Problem(Grid([(0, 2)], [16]), beta=-20)
@@ -282,6 +283,7 @@ def test_a_field_in_single_precision_is_not_taken_for_one_that_jumps():
     assert distance(LINE, ours.psi, exact.psi) < 1e-6
 
 
+@pytest.mark.slow
 def test_errors_that_grow_are_met_with_finer_steps_and_each_time_is_reported_once():
     problem, seen = Problem(Grid([(0, 4)], [48]), beta=-10), []
     start, times = "1 + 0.01 * cos(pi * x / 2)", np.linspace(0, 6, 4)
@@ -308,6 +310,7 @@ def test_progress_shows_the_time(capsys):
 
 
 @pytest.mark.parametrize("dt", [None, 0.01])
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps(dt):
     problem = Problem(cube(200, 2048), "1 - exp(-x^2 / 9)", 1)
 
@@ -330,6 +333,7 @@ def test_frames_that_would_not_fit_are_refused_at_the_start(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"dt": 0.01}, {"damping": 0.1, "tol": 1e-4}])
+@pytest.mark.slow
 def test_an_interrupted_run_ends_as_the_unbroken_one(options, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_SECONDS", 0.0)
     problem, times = Problem(LINE, "x^2 / 2 + x * (t > 0.3)", 3), [0, 0.5, 1]

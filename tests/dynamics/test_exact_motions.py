@@ -2,6 +2,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from costs import slow_except
 from helpers import TRAP, cube, host
 from motions import carried, distance, driven_cloud, integrated
 from pytest import approx
@@ -79,6 +80,7 @@ def test_a_state_with_vortices_only_turns_its_phase(tol):
     assert run.angular_momentum == approx(state.angular_momentum, abs=tol)
 
 
+@pytest.mark.slow
 def test_a_long_run_is_not_spoilt_by_the_resonance_of_short_waves():
     state = solve(Problem(cube(16, 384), TRAP, 200), tol=1e-11)
     run = evolve(state.problem, state, 8, tol=1e-4)
@@ -121,7 +123,7 @@ SUDDEN = {
 }
 
 
-@pytest.mark.parametrize("name", SUDDEN)
+@pytest.mark.parametrize("name", slow_except(SUDDEN, "pulse", "kink"))
 def test_nothing_sudden_is_stepped_over(name):
     (formula, force, breaks), state = SUDDEN[name], at_rest(0)
     run = evolve(Problem(LINE, f"x^2 / 2 - x * {formula}"), state, [2, 4], tol=1e-8)
@@ -144,6 +146,7 @@ def test_a_ramp_of_beta_in_a_uniform_gas_only_turns_its_phase():
     assert run.energy == approx([3 / 4, 39 / 4], abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_stirring_beam_is_at_rest_in_the_rotating_frame():
     grid, beam = cube(6.5, 40, 40), "r^2 / 2 + 3 * exp(-(x - {})^2 - (y - {})^2)"
     start = solve(Problem(grid, beam.format(1, 0), 10))
@@ -198,6 +201,7 @@ def test_hard_walls_revive_a_packet():
     assert_within(run, -run.frames[0][::-1], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_rough_potential_lowers_the_order_but_the_tolerance_holds():
     grid = cube(4, 64)
     problem = Problem(grid, np.random.default_rng(0).normal(0, 3, 64), 5, repeats="x")
