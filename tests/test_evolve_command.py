@@ -257,6 +257,7 @@ def test_memory_does_not_grow_with_the_frames():
     assert peak(*KEPT) - peak("-o", "run.nc") < 8 * 8192 * 16
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_every_frame():
     evolve(SWING, *KEPT)
     before = Path("run.nc").read_bytes()

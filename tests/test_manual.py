@@ -83,6 +83,7 @@ def run_problem_file(path, folder):
     "text",
     [pytest.param(text, id=page.name) for page in PAGES for text in code_blocks(page, "toml")],
 )
+@pytest.mark.slow
 def test_problem_files_in_the_pages(text, tmp_path):
     (tmp_path / "problem.toml").write_text(text, encoding="utf-8")
     run_problem_file(tmp_path / "problem.toml", tmp_path)

@@ -99,6 +99,7 @@ def test_a_result_from_another_run_is_named():
     ]
 
 
+@pytest.mark.slow
 def test_a_failed_benchmark_does_not_stop_the_next(capfd):
     arguments = ["--within", "now", "here", "--cases", "ideal"]
     assert run_each(["cylinders", "accuracy"], arguments) == ["cylinders"]

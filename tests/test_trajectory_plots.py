@@ -87,6 +87,7 @@ def test_the_scale_is_fixed_until_the_cloud_would_fade(last, top, tmp_path):
     ],
     ids=["spinor", "sphere", "cylinder", "mixture in 3D"],
 )
+@pytest.mark.slow
 def test_every_kind_of_grid_is_filmed(problem, panels, tmp_path):
     state = start(problem)
     trajectory = trajectory_of(state, [1, 1], np.array([state.psi, 0.8j * state.psi]))
