@@ -83,8 +83,7 @@ def focuses(hamiltonian: Hamiltonian, psi: Array, as_one: bool) -> bool:
         return False
     norms = None if as_one else basis.backend.fetch(basis.dot(psi, psi)).T + tiny(psi)
     own = hamiltonian.with_attributes(sphere=Sphere(basis, norms, hamiltonian.sphere.support))
-    contact = next(term for term in own.terms if term.name == "interaction")
-    if beyond_townes(own) or (not as_one and contact.refusals(own.terms, own.populations)):
+    if beyond_townes(own) or (not as_one and own.contact.refusals(own.terms, own.populations)):
         return True
     rows = host.eye(basis.components).tolist() if basis.components > 1 else []
     parts = [psi, *(basis.column(row) * psi for row in rows)]

@@ -92,13 +92,19 @@ class Driven:
         constant = at(0.0)
         return lambda time: constant
 
+    def check(self, time: float) -> None:
+        """The terms that depend on t. The others were checked at the start."""
+        for key, term in zip(self.first, self.whole(time).terms, strict=True):
+            if key in self._timed:
+                term.check()
+
     def _makers(self, time: float) -> dict[Key, Callable[[], BoundTerm]]:
         fields = self._fields | {name: at(time) for name, at in self._samplers.items()}
-        potential = self._confined(fields["potential"], time) if "potential" in fields else None
+        potential = self._potential
+        if "potential" in fields:
+            potential = self._confined(fields["potential"], time)
         problem = map_schedules(sampled(self._problem, fields), lambda n, _: self._numbers[n](time))
-        return term_makers(
-            [problem], self.basis, self._potential if potential is None else potential
-        )
+        return term_makers([problem], self.basis, potential)
 
     def _bound(self, key: Key, make: Callable[[], BoundTerm], time: float) -> BoundTerm:
         if isinstance(key, int) and (term := self._problem.terms[key])._is_linear_in_strength:

@@ -66,8 +66,7 @@ class Watch:
     def look(self, psi: Array, time: float) -> Look:
         basis, hamiltonian = self._driven.basis, self._driven.whole(time)
         spectrum, density = hamiltonian.spectrum(psi), basis.density(psi)
-        contact = next(term for term in hamiltonian.terms if term.name == "interaction")
-        numbers = contact.energy(psi, density), _growth(hamiltonian, density)
+        numbers = hamiltonian.contact.energy(psi, density), _growth(hamiltonian, density)
         interaction, growth = basis.backend.fetch(*numbers)[:, 0].tolist()
         scale = float(spectrum.kinetic[0]) + abs(interaction) + basis.lowest_kinetic
         tail, profiles = spectrum.tail(), self._profiles(density)

@@ -99,6 +99,10 @@ class Hamiltonian(Batched):
         exchanges = [term.exchange for term in self.terms if term.exchange]
         return MeanField([part for term in self.terms if (part := term.local)], exchanges)
 
+    @property
+    def contact(self) -> BoundTerm:
+        return next(term for term in self.terms if term.name == "interaction")
+
     @cached_property
     def frame(self) -> Frame:
         return [part for term in self.terms if (part := term.frame)][-1]

@@ -55,12 +55,9 @@ class Recording:
             )
 
     def add(self, course: Course) -> None:
-        live, backend = self.motion.live, self.source.basis.backend
-        if not live.is_constant:
-            with backend.running():
-                for term in self.motion.plain.whole(course.time).terms:
-                    term.check()
-        row = observed(live.whole(course.time), course.psi)
+        with self.source.basis.backend.running():
+            self.motion.plain.check(course.time)
+        row = observed(self.motion.live.whole(course.time), course.psi)
         self._keep(course.psi)
         self._rows[self.count :], self._last, self.count = [row], course, self.count + 1
 
